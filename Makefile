@@ -67,8 +67,8 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(SECTIONS)
 
 fuzz: $(VENV)/.with-test
-	OMP_NUM_THREADS=1 $(BIN)/python tests/fuzz.py --solves $(SOLVES)
-	OMP_NUM_THREADS=1 $(BIN)/python tests/fuzz.py --kinds --solves $(OTHER_SOLVES)
+	OMP_NUM_THREADS=1 $(BIN)/python tests/support/fuzz.py --solves $(SOLVES)
+	OMP_NUM_THREADS=1 $(BIN)/python tests/support/fuzz.py --kinds --solves $(OTHER_SOLVES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

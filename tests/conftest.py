@@ -1,7 +1,6 @@
-from pathlib import Path
-
 import pytest
 import torch
+from places import PUBLISHED_MDPS
 
 torch.set_num_threads(1)
 
@@ -19,10 +18,9 @@ def second_device():
 
 @pytest.fixture(scope="session")
 def published_mdps():
-    folder = Path(__file__).parents[2] / "shared" / "mdps"
-    if not folder.is_dir():
+    if not PUBLISHED_MDPS.is_dir():
         pytest.skip("the published MDP files are not part of the repository")
-    return folder
+    return PUBLISHED_MDPS
 
 
 @pytest.fixture(scope="session")

@@ -1,11 +1,10 @@
 """Imports point one way, as docs/architecture.md draws it."""
 
 import ast
-from pathlib import Path
 
 import pytest
+from places import ROOT
 
-ROOT = Path(__file__).parents[1]
 SOURCES = sorted(path for name in ("occupancy", "agents") for path in (ROOT / name).rglob("*.py"))
 FACADE = ROOT / "occupancy" / "__init__.py"  # lists the public names of every part
 # Each part may import those before it.

@@ -5,12 +5,11 @@ import importlib
 import inspect
 import re
 import textwrap
-from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+from places import DOCS
 
-DOCS = Path(__file__).parents[1] / "docs"
 PAGES = {path.stem: path.read_text(encoding="utf-8") for path in DOCS.glob("reference/*.rst")}
 PACKAGES = ("occupancy", "occupancy.environments", "occupancy.adversaries", "agents")
 PUBLIC = {

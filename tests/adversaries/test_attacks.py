@@ -1,11 +1,11 @@
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
+from places import CONF
 from torch.testing import assert_close
 
 from occupancy import environments, optimal_policy, policy_values, read_mdp
@@ -21,7 +21,6 @@ from occupancy.adversaries import (
     SwitchingLosses,
 )
 
-CONF = Path(__file__).parents[2] / "conf"
 DECOY = environments.decoy()
 RIVER = environments.riverswim(states=3, horizon=4)
 TIMED = [Front, Burst, Periodic, Scattered]

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from places import SUPPORT
 
 from occupancy.experiment.command._main import main
 
@@ -26,7 +27,7 @@ TWO_STATES = """idstatefrom,idaction,idstateto,probability,reward
 @pytest.fixture
 def home(tmp_path, monkeypatch):
     """The current folder of a user with agents, configs and an MDP file of their own."""
-    shutil.copy(Path(__file__).parents[1] / "own_agents.py", tmp_path)
+    shutil.copy(SUPPORT / "own_agents.py", tmp_path)
     (tmp_path / "mine" / "agent").mkdir(parents=True)
     for name, text in AGENTS.items():
         (tmp_path / "mine" / "agent" / f"{name}.yaml").write_text(text)

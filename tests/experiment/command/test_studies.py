@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from omegaconf import OmegaConf
+from places import ROOT
 
 import agents
 import occupancy
@@ -16,7 +17,6 @@ from occupancy.experiment.command import _job
 from occupancy.experiment.command._config import build
 from occupancy.experiment.report._command import main as report
 
-ROOT = Path(__file__).parents[2]
 EXPERIMENTS = {path.stem: OmegaConf.load(path) for path in ROOT.glob("conf/experiment/*.yaml")}
 TUNED = OmegaConf.load(ROOT / "conf/tuned/agents.yaml").variants
 MAKEFILE = (ROOT / "Makefile").read_text()

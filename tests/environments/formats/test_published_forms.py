@@ -1,7 +1,5 @@
 """Tables and arrays as people publish them, and MDPs that are saved and read back."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas
 import pytest
@@ -9,13 +7,13 @@ import scipy.io
 import scipy.sparse
 import torch
 from damage import loads_or_is_refused, mutations
+from places import PUBLISHED_MDPS
 from torch.testing import assert_close
 
 import occupancy
 from occupancy import environments
 from occupancy.experiment._run import tables_fingerprint
 
-SHARED = Path(__file__).parents[3] / "shared" / "mdps"
 ROWS = [(0, 0, 0, 1.0, 1), (0, 1, 1, 0.5, 20), (0, 1, 0, 0.5, 0), (1, 0, 1, 1.0, 0)]  # worth 15
 # A forest that is left to grow or cut, as [A, S, S] and [S, A]. Over 10 steps it is worth 26.01.
 FOREST = np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3])
@@ -166,10 +164,12 @@ def test_a_format_that_is_not_read_is_named(tmp_path, name, data, kind):
         value(tmp_path / name)
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="the published files are not in this clone")
+@pytest.mark.skipif(not PUBLISHED_MDPS.exists(), reason="the published files are not in this clone")
 def test_icu_sepsis_as_published():
     with pytest.warns(UserWarning, match="expert_policy"):
-        assert value(SHARED / "icu_sepsis.npz", 20) == pytest.approx(0.7922164100552757, abs=1e-12)
+        assert value(PUBLISHED_MDPS / "icu_sepsis.npz", 20) == pytest.approx(
+            0.7922164100552757, abs=1e-12
+        )
 
 
 def edited():

@@ -1,12 +1,12 @@
 """Every agent on every environment under every adversary, built from the shipped configs."""
 
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
+from places import CONF
 
 import agents
 import occupancy
@@ -14,7 +14,6 @@ from occupancy.adversaries import Chaser
 from occupancy.experiment._run import conduct
 from occupancy.experiment.command._config import build
 
-CONF = Path(__file__).parents[2] / "conf"
 EPISODES = 20
 AGENTS, ENVS, ADVERSARIES, LOSSES = (
     sorted(path.stem for path in (CONF / group).glob("*.yaml"))

@@ -9,13 +9,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from places import DOCS
 
 import agents
 import occupancy
 from occupancy.adversaries import Front
 from occupancy.environments import decoy
 
-PAGE = (Path(__file__).parents[2] / "docs" / "tutorial-agent.md").read_text()
+PAGE = (DOCS / "tutorial-agent.md").read_text()
 
 
 def block(language, start=""):

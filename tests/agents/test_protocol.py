@@ -6,13 +6,13 @@ import inspect
 import io
 import math
 import random
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import yaml
 from learning_cases import ThroughTheProtocol, episodes_of, random_mdp, train
+from places import CONF
 
 import agents
 from occupancy import MDP, Layout, LogBarrier, Trajectory
@@ -251,7 +251,7 @@ def test_too_many_learners_are_refused_before_any_is_built():
 
 @pytest.mark.parametrize("name", [name for name in AGENTS if " " not in name])
 def test_a_config_lists_every_argument_with_its_default(name):
-    config = yaml.safe_load((Path(__file__).parents[2] / f"conf/agent/{name}.yaml").read_text())
+    config = yaml.safe_load((CONF / f"agent/{name}.yaml").read_text())
     agent = AGENTS[name][0]
     assert config.pop("_target_") == f"agents.{agent.__name__}"
     own = inspect.signature(agent).parameters

@@ -3,11 +3,11 @@
 import json
 import tarfile
 import warnings
-from pathlib import Path
 
 import pytest
 import released
 import torch
+from places import FIXTURES
 from torch.testing import assert_close
 
 import occupancy
@@ -20,7 +20,7 @@ every_agent = pytest.mark.parametrize("name", released.AGENTS)
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(Path(__file__).parents[1] / "fixtures" / "c2d380e.tar.xz") as archive:
+    with tarfile.open(FIXTURES / "c2d380e.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
 

@@ -6,9 +6,9 @@ import subprocess
 import sys
 import venv
 import zipfile
-from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from places import ROOT
+
 PIP = (sys.executable, "-m", "pip", "--quiet")
 
 

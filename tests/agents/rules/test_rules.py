@@ -7,7 +7,16 @@ from unittest import mock
 import pytest
 import released
 import torch
-from learning_cases import box_of, counts_of, episodes_of, expected_loss, random_mdp, table, train
+from learning_cases import (
+    AGENTS,
+    box_of,
+    counts_of,
+    episodes_of,
+    expected_loss,
+    random_mdp,
+    table,
+    train,
+)
 from torch.testing import assert_close
 
 import agents
@@ -36,14 +45,6 @@ LIVELY = {  # so that every term matters within a few episodes
     "cobe": {"margin": 0.001, "beta2": 0.3},
     "psrl": {"rounded": True},
     "optimistic_q": {"restart_every": 12},
-}
-AGENTS = released.AGENTS | {
-    "tracking_ucbvi": agents.TrackingUCBVI,
-    "predictive_omd": agents.PredictiveOMD,
-    "ensemble": agents.Ensemble,
-    "cobe": agents.COBE,
-    "psrl": agents.PSRL,
-    "optimistic_q": agents.OptimisticQ,
 }
 CASES = [(name, {}) for name in AGENTS] + [
     (name, {"lump": True}) for name in ("robust_omd", "windowed_omd", "uob_reps")

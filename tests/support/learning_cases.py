@@ -4,6 +4,7 @@ import operator
 
 import numpy as np
 import pytest
+import released
 import torch
 
 import agents
@@ -12,6 +13,15 @@ from occupancy import MDP, BoxPolytope, Layout, Trajectory, occupancy_measure
 from occupancy.ops.counts import dense_bounds, dense_counts
 from occupancy.ops.tables import Tables
 from occupancy.ops.values import map_leaves
+
+AGENTS = released.AGENTS | {
+    "tracking_ucbvi": agents.TrackingUCBVI,
+    "predictive_omd": agents.PredictiveOMD,
+    "ensemble": agents.Ensemble,
+    "cobe": agents.COBE,
+    "psrl": agents.PSRL,
+    "optimistic_q": agents.OptimisticQ,
+}
 
 
 def random_kernel(layout, rng):

@@ -1,13 +1,11 @@
 """What the solver and the agents would ask of a GPU, counted on a stand-in."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-import released
 import stand_in
 import torch
 from fuzz import linear_solver
+from learning_cases import AGENTS
 from problems import REGULARIZERS, layout_of, random_cost, random_polytope
 from released import MDP
 from stand_in import counting
@@ -23,14 +21,6 @@ from occupancy.structure.pattern import sparse_pattern
 pytestmark = pytest.mark.filterwarnings("ignore:the confidence set")
 
 FIXED_WAITS = 5  # of a solve: its set-up, its first point and its verdicts
-AGENTS = released.AGENTS | {
-    "tracking_ucbvi": agents.TrackingUCBVI,
-    "predictive_omd": agents.PredictiveOMD,
-    "ensemble": agents.Ensemble,
-    "cobe": agents.COBE,
-    "psrl": agents.PSRL,
-    "optimistic_q": agents.OptimisticQ,
-}
 # Their last act is a solve, whose first wait also reads the update's checks.
 END_IN_A_SOLVE = {"robust_omd", "stabilise", "gap_ftrl", "windowed_omd", "o_reps", "uob_reps"}
 END_IN_A_SOLVE |= {"bobw_ftrl", "predictive_omd"}
@@ -257,7 +247,6 @@ def test_an_error_that_is_read_late_changes_nothing(name, field, value, message)
 
 def test_the_benchmarks_run_on_a_device(monkeypatch, capsys):
     pytest.importorskip("cvxpy")
-    monkeypatch.syspath_prepend(str(Path(__file__).parents[1]))
     from benchmarks import large, layer, models
 
     for module in (large, layer):

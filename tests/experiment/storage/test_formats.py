@@ -1,10 +1,10 @@
 """Folders and checkpoints of format version 1 go on loading."""
 
 import shutil
-from pathlib import Path
 
 import pytest
 import torch
+from places import FIXTURES
 
 import agents
 import occupancy
@@ -18,11 +18,11 @@ from occupancy.experiment.storage._format import read_record
 from occupancy.experiment.storage._identity import Identity
 
 pytestmark = pytest.mark.usefixtures("no_plots")
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "version_1"
+VERSION_1 = FIXTURES / "version_1"
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):
-    path = shutil.copytree(FIXTURES / "interrupted", tmp_path / "run")
+    path = shutil.copytree(VERSION_1 / "interrupted", tmp_path / "run")
     record, mdp, said = read_record(path / "settings.json"), decoy(), []
     schedule = Front(episodes=10).schedule(mdp, 40)
     told = schedule.corruption().pooled.item()
@@ -32,15 +32,15 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
         experiment = Experiment(mdp, schedule, agent, "robust_omd", 0, 60, 30, progress=False)
         resumed = conduct(experiment, folder, said.append)
     assert said == ["Resuming after episode 25."]
-    finished = read_result(FIXTURES / "finished")
+    finished = read_result(VERSION_1 / "finished")
     torch.testing.assert_close(resumed.measures["regret"], finished.measures["regret"])
     torch.testing.assert_close(resumed.policy, finished.policy)
 
 
 def test_a_version_1_folder_is_reported(tmp_path, capsys):
-    main([str(FIXTURES), "--output", str(tmp_path)])
+    main([str(VERSION_1), "--output", str(tmp_path)])
     assert "robust_omd (practical)" in capsys.readouterr().out
     with pytest.warns(UserWarning, match="unfinished: .*interrupted"):
-        frame = occupancy.read_runs(FIXTURES)
-    summary = read_record(FIXTURES / "finished" / "summary.json")
+        frame = occupancy.read_runs(VERSION_1)
+    summary = read_record(VERSION_1 / "finished" / "summary.json")
     assert frame[frame.episode == 40].regret.tolist() == summary["regret"]["per_seed"]

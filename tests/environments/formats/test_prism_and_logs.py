@@ -1,18 +1,16 @@
 """PRISM's and Storm's explicit files, and models from logged steps."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas
 import pytest
 import torch
 from damage import loads_or_is_refused, mutations
+from places import PUBLISHED_MDPS
 
 import agents
 import occupancy
 from occupancy import environments
 
-SHARED = Path(__file__).parents[3] / "shared" / "mdps"
 # From state 1, try (a coin) or wait. State 2 is the goal, and state 0 has no choices.
 PRISM = {
     "tra": "# Transitions (MDP)\n3 3 5\n1 0 2 0.5 try\n1 0 0 .25 try\n1 0 1 1/4 try\n1 1 1 1 wait\n"
@@ -99,9 +97,11 @@ def test_a_damaged_file_loads_or_is_refused(tmp_path, files, suffix, monkeypatch
     assert 0 < loaded < 180
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="the published files are not in this clone")
+@pytest.mark.skipif(not PUBLISHED_MDPS.exists(), reason="the published files are not in this clone")
 def test_the_robot_as_published():
-    model = occupancy.read_interval_mdp(SHARED / "robot_intervals.tra", horizon=30, target="reach")
+    model = occupancy.read_interval_mdp(
+        PUBLISHED_MDPS / "robot_intervals.tra", horizon=30, target="reach"
+    )
     assert model.optimal_return(nature="best") == pytest.approx(0.9999939998539877, abs=1e-12)
     assert model.optimal_return(nature="worst") == pytest.approx(0.5601409735495569, abs=1e-12)
 

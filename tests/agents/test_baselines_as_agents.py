@@ -2,12 +2,12 @@
 
 import inspect
 import math
-from pathlib import Path
 
 import pytest
 import torch
 import yaml
 from learning_cases import episodes_of, random_mdp, train
+from places import CONF
 
 import agents
 import occupancy
@@ -172,7 +172,7 @@ def test_o_reps_refuses_a_kernel_that_does_not_fit():
 
 @each_baseline
 def test_the_config_lists_every_argument_with_its_default(name):
-    config = yaml.safe_load((Path(__file__).parents[2] / f"conf/agent/{name}.yaml").read_text())
+    config = yaml.safe_load((CONF / f"agent/{name}.yaml").read_text())
     assert config.pop("_target_") == f"agents.{BASELINES[name].__name__}"
     parameters = dict(inspect.signature(BASELINES[name]).parameters)
     supplied = {"layout", "episodes", "kernel", "runs", "seed", "differentiable"}
