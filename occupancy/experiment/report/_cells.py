@@ -4,6 +4,7 @@ A cell's settings fall into two sides: the learner, and the scenario that it fac
 compared within a scenario.
 """
 
+import itertools
 import json
 import re
 from collections import defaultdict
@@ -120,6 +121,28 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
     for item in items:
         groups[key(item)].append(item)
     return dict(groups)
+
+
+def brief_labels(scenarios: Sequence[Sequence[Cell]], words: Words) -> dict[Cell, str]:
+    """Of each cell's learner, with only the settings that some one scenario compares.
+
+    So a learner keeps its label where a scenario sets one of its options.
+    """
+    compared = {
+        (name, key)
+        for group in scenarios
+        for name, namesakes in grouped(group, lambda cell: cell.name).items()
+        for cell, other in itertools.permutations(namesakes, 2)
+        for key, value in cell.of_learner().items()
+        if other.of_learner().get(key, _MISSING) != value
+    }
+
+    def label(cell: Cell) -> str:
+        details = {k: v for k, v in cell.of_learner().items() if (cell.name, k) in compared}
+        usual = words.agent(cell.name, cell.summary["preset"], details)
+        return words.own.get(cell.learner(), usual)
+
+    return {cell: label(cell) for group in scenarios for cell in group}
 
 
 def cells_of(runs: Sequence[Run]) -> list[Cell]:

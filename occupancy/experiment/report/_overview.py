@@ -1,7 +1,6 @@
 """All learners on all scenarios at once: each one's share of uniform play's regret."""
 
 import functools
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +12,8 @@ from matplotlib.figure import Figure
 from occupancy.experiment._labels import BOLD, for_matplotlib, plain
 from occupancy.experiment._plots import save
 from occupancy.experiment._statistics import margin
-from occupancy.experiment._words import Words
-from occupancy.experiment.report._cells import Cell, grouped
+from occupancy.experiment._words import Words, config_name
+from occupancy.experiment.report._cells import Cell, brief_labels, grouped
 from occupancy.experiment.report._ranking import leaders
 from occupancy.experiment.report._table import Table
 
@@ -41,22 +40,14 @@ class Overview(NamedTuple):
     @classmethod
     def of(cls, cells: Sequence[Cell], words: Words) -> "Overview":
         groups = list(grouped(cells, Cell.scenario).values())
-        # A learner keeps its row where a scenario sets one of its options.
-        is_swept = any(max(Counter(c.name for c in group).values()) > 1 for group in groups)
-
-        def row_of(cell: Cell) -> str:
-            short = words.agent(cell.name, cell.summary["preset"], {})
-            return cell.learner_in(words) if is_swept else short
-
-        rows = grouped(cells, row_of)
+        labels = brief_labels(groups, words)
+        rows = grouped(cells, labels.__getitem__)
         shares, margins, leads = np.full((3, len(rows), len(groups)), np.nan)
         for column, group in enumerate(groups):
             uniform, best = _uniform_regret(group), leaders(group)
             for cell in group:
-                place, regret = (
-                    (list(rows).index(row_of(cell)), column),
-                    cell.measures["regret"][-1],
-                )
+                place = list(rows).index(labels[cell]), column
+                regret = cell.measures["regret"][-1]
                 shares[place], margins[place] = regret.mean() / uniform, margin(regret) / uniform
                 leads[place] = cell in best
         times = np.array([_median([cell.microseconds for cell in own]) for own in rows.values()])
@@ -128,7 +119,7 @@ class Overview(NamedTuple):
 
 def _uniform_regret(group: Sequence[Cell]) -> float:
     """An adversary who watches would treat uniform play in its own way, so that must have run."""
-    played = [cell.regret for cell in group if cell.settings["agent"] == "uniform"]
+    played = [cell.regret for cell in group if config_name(cell.settings["agent"]) == "uniform"]
     if not played and group[0].is_watched:
         raise ValueError(f"the overview needs a run of agent=uniform on {group[0].scenario()}")
     regret = played[0] if played else group[0].measures["uniform_regret"][-1].mean()

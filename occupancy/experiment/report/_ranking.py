@@ -1,12 +1,13 @@
 """Who has the least regret, who is level with it, and the sentences that say so."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from occupancy.experiment._statistics import estimate, margin
 from occupancy.experiment._words import Words
-from occupancy.experiment.report._cells import Cell, grouped
+from occupancy.experiment.report._cells import Cell, brief_labels, grouped
 from occupancy.experiment.report._trends import Trend
 
 _MOST_SCENARIOS = 4  # that get a sentence each
@@ -50,22 +51,29 @@ def best_value(trend: Trend, words: Words | None = None) -> tuple[str, bool]:
 def findings(cells: Sequence[Cell], trends: Sequence[Trend], words: Words) -> Iterator[str]:
     groups = list(grouped(cells, Cell.scenario).values())
     if len(groups) > _MOST_SCENARIOS:
-        won = grouped(
-            (cell for group in groups for cell in leaders(group)), lambda c: c.learner_in(words)
-        )
-        most = sorted(won, key=lambda name: -len(won[name]))[:3]
-        counts = _joined([f"{name} in {len(won[name])}" for name in most])
-        yield f"Of {len(groups)} scenarios, the least regret or one level with it goes to {counts}."
-    for group in groups if len(groups) <= _MOST_SCENARIOS else ():
-        (best, *level), worst = leaders(group), max(group, key=lambda cell: cell.regret)
-        claim = "the least regret," if len(group) > 1 else "a regret of"
-        text = f"{best.scenario_in(words)}: {best.learner_in(words)} has {claim} {_regret(best)}."
-        if level:
-            text += f" Level with it: {'; '.join(cell.learner_in(words) for cell in level)}."
-        if worst not in (best, *level):
-            text += f" {worst.learner_in(words)} has the most, {_regret(worst)}."
-        yield text + " One seed cannot tell these apart." * (len(best.seeds) == 1 < len(group))
+        yield _of_many_scenarios(groups, words)
+    else:
+        yield from (_of_one_scenario(group, words) for group in groups)
     yield from [best_value(t, words)[0] for t in trends if t.is_of_learner][:_MOST_SCENARIOS]
+
+
+def _of_many_scenarios(groups: Sequence[Sequence[Cell]], words: Words) -> str:
+    labels = brief_labels(groups, words)
+    wins = Counter(labels[cell] for group in groups for cell in leaders(group))
+    counts = _joined([f"{label} in {count}" for label, count in wins.most_common(3)])
+    return f"Of {len(groups)} scenarios, the least regret or one level with it goes to {counts}."
+
+
+def _of_one_scenario(group: Sequence[Cell], words: Words) -> str:
+    labels = brief_labels([group], words)
+    (best, *level), worst = leaders(group), max(group, key=lambda cell: cell.regret)
+    claim = "the least regret," if len(group) > 1 else "a regret of"
+    text = f"{best.scenario_in(words)}: {labels[best]} has {claim} {_regret(best)}."
+    if level:
+        text += f" Level with it: {'; '.join(labels[cell] for cell in level)}."
+    if worst not in (best, *level):
+        text += f" {labels[worst]} has the most, {_regret(worst)}."
+    return text + " One seed cannot tell these apart." * (len(best.seeds) == 1 < len(group))
 
 
 def _regret(cell: Cell) -> str:

@@ -277,6 +277,35 @@ def test_the_overview_gives_shares_the_worst_case_and_the_time(write):
     assert Path("sweep/report/overview.pdf").exists()
 
 
+def test_uniform_play_from_python_serves_against_a_watcher(write):
+    for name, regret in (("Uniform", 8.0), ("UCBVI", 2.0)):
+        (write([regret], {"agent": name}) / "attack.npz").touch()
+    report("--overview")
+    assert pandas.read_csv("sweep/report/overview.csv").share.tolist() == [0.25, 1]
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize(
+    ("scenarios", "said"), [(2, "0, attack at the start: UCBVI has"), (5, "goes to UCBVI in 5.")]
+)
+def test_findings_leave_out_an_option_that_a_scenario_sets(write, scenarios, said):
+    for env in range(scenarios):
+        write([1.0], {"env": str(env), "agent": "ucbvi", "agent.solve_every": 1 if env else 100})
+    report()
+    findings = Path("sweep/report/report.html").read_text().partition("<table")[0]
+    assert said in findings and "solve every" not in findings
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_findings_name_an_option_in_the_scenario_that_sweeps_it(write):
+    for env, widening in (("one", "low"), ("one", "high"), ("two", "low")):
+        write([len(widening)], {"env": env, "agent.widening": widening})
+    report()
+    page = Path("sweep/report/report.html").read_text()
+    assert "one, attack at the start: a, widening = low has" in page
+    assert "two, attack at the start: a has" in page
+
+
 def test_a_frame_is_drawn_on_the_callers_axes(write):
     for env, rate in itertools.product(("one", "two"), (1, 2)):
         write([4.0 * rate, 8.0], {"env": env, "agent": "ucbvi", "agent.noise_scale": rate})
