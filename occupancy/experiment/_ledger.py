@@ -14,6 +14,7 @@ from occupancy.structure.memory import require_memory
 
 MEASURES = ("regret", "regret_upper", "cumulative_loss", "dynamic_regret", "uniform_regret")
 FURTHER_MEASURES = ("clean_regret", "reference_regret")  # a run may lack them
+_COLUMNS = ("episode", "seed", *MEASURES, *FURTHER_MEASURES)
 _BYTES_PER_ROW = 400  # the measures and diagnostics, as arrays and as text
 _BLOCK = 4096  # episodes
 _BYTES_PER_RUN = 20_000  # a block of episodes
@@ -130,7 +131,7 @@ class Ledger:
         row, runs = np.searchsorted(self.recorded, episode), self._totals.shape[1]
         for name, value in diagnostics.items():
             if name not in self.diagnostics:
-                if not isinstance(name, str) or name in ("episode", "seed", *MEASURES):
+                if not isinstance(name, str) or name in _COLUMNS:
                     raise ValueError(f"a diagnostic cannot be called {name!r}")
                 self.diagnostics[name] = np.full((len(self.recorded), runs), np.nan)
             try:

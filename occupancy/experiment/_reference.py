@@ -34,6 +34,8 @@ def reference_policy(given: Any, mdp: MDP, runs: int) -> Tensor | None:
         if (given := read_arrays(path, ("policy", "seeds")).get("policy")) is None:
             raise ValueError(f"{path} has no array named policy")
     policy, ids = as_table("reference", given), layout.state_ids
+    if ids is not None and (ids[layout.available.sum(-1) > 1] >= layout.width).any():
+        ids = None  # a table [W, A] would say nothing of some state that has a choice
     if policy.shape == layout.pair_shape[1:] and ids is not None:
         draws_the_start = torch.from_numpy(np.eye(1, layout.actions))
         policy = torch.cat([policy, draws_the_start])[ids.clamp(0, layout.width)]

@@ -161,7 +161,10 @@ def run(
             (SCHEDULE_TABLES, AGENT_STATE, AGENT_ARGUMENTS),
         )
         home = RunFolder(Path(folder), identity, overwrite=overwrite, derived=derived)
-        if home.finished():
+        is_finished = home.finished()
+        if not overwrite:
+            require_same_observations(experiment, home)
+        if is_finished:
             return read_result(home.path)
         require_extensible(experiment, home)
         with home.claimed():
@@ -184,6 +187,20 @@ def schedule_of(adversary: Any, mdp: MDP, episodes: int) -> Schedule | ReactiveS
     if adversary.layout != mdp.layout:
         raise ValueError(f"the schedule's layout is not the MDP's: {adversary.layout}")
     return adversary
+
+
+def require_same_observations(experiment: Experiment, folder: RunFolder) -> None:
+    """An identity leaves out a schedule's `bernoulli`, so only the saved origin can tell."""
+    schedule, path = experiment.schedule, folder.latest_state()
+    if path is None or not isinstance(schedule, Schedule):
+        return
+    try:
+        then = Origin(**read_checkpoint(path, folder.identity.digest())["origin"])
+    except (ValueError, KeyError):  # a finished run needs no state, and another is told later
+        return
+    if then.differs_in_bernoulli_alone(schedule):
+        now = schedule.bernoulli
+        raise folder.holds_another_run(f"adversary.bernoulli was {not now} and is now {now}")
 
 
 def require_extensible(experiment: Experiment, folder: RunFolder) -> None:

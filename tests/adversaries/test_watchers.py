@@ -114,6 +114,13 @@ def test_a_reference_for_every_step_and_bad_ones():
             regret(wrong)
 
 
+def test_a_reference_for_every_step_must_cover_every_state_id():
+    layout = occupancy.Layout((1, 2, 2, 1), 2, state_ids=torch.tensor([[0, 0], [1, 2], [3, 4]]))
+    mdp = occupancy.MDP(layout, MDP.kernel, MDP.loss)
+    with pytest.raises(ValueError, match=r"must have shape \[3, 2, 2\]"):
+        occupancy.run(mdp, agents.Uniform(layout, 1), 1, reference=[[0, 1], [0, 1]])
+
+
 def play(adversary, folder=None, **options):
     mdp = decoy()
     agent = agents.RobustOMD(mdp.layout, 300, runs=options.pop("runs", 3))

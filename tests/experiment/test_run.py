@@ -14,7 +14,7 @@ from own_agents import Hedge, Plain
 
 import agents
 import occupancy
-from occupancy.adversaries import Drift, Front, Schedule, SwitchingLosses
+from occupancy.adversaries import Adversary, Drift, Front, Schedule, SwitchingLosses
 from occupancy.environments import decoy, garnet
 from occupancy.experiment import _loop
 from occupancy.experiment._ledger import recorded_episodes
@@ -193,6 +193,23 @@ def test_another_run_is_refused_unless_overwritten(unfinished):
     (unfinished / "notes.txt").write_text("mine")
     assert_same(run_in(unfinished, seed=1, overwrite=True), run_in(None, seed=1))
     assert (unfinished / "notes.txt").read_text() == "mine"
+
+
+def test_an_adversary_that_shows_other_losses_makes_another_run(unfinished):
+    means = Adversary(bernoulli=False)
+    for _ in ("unfinished", "finished"):
+        with pytest.raises(ValueError, match="bernoulli was True and is now False"):
+            run_in(unfinished, adversary=means)
+        run_in(unfinished)
+    assert_same(run_in(unfinished, adversary=means, overwrite=True), run_in(None, adversary=means))
+
+
+@pytest.mark.parametrize("name", ["seed", "regret", "clean_regret", "reference_regret"])
+def test_a_diagnostic_cannot_take_the_place_of_a_measure(name):
+    agent = Plain(MDP.layout, 1)
+    agent.diagnostics = lambda: {name: 0.0}
+    with pytest.raises(ValueError, match=f"cannot be called '{name}'"):
+        occupancy.run(MDP, agent, 2)
 
 
 def test_files_of_unknown_origin_are_left_alone(tmp_path):

@@ -91,13 +91,13 @@ class RunFolder:
         paths = (self / files.CHECKPOINT, self / files.FINAL)
         return next((path for path in paths if path.exists()), None)
 
+    def holds_another_run(self, difference: str) -> ValueError:
+        return ValueError(f"{self.path} holds another run: {difference}. {_WAY_OUT}")
+
     def not_extensible(self, reason: str) -> ValueError:
         assert self.shorter is not None
         (difference, *_) = self.identity.differences(self.shorter)
-        return ValueError(
-            f"{self.path} holds another run: {difference}. It cannot be extended, as {reason}. "
-            f"{_WAY_OUT}"
-        )
+        return self.holds_another_run(f"{difference}. It cannot be extended, as {reason}")
 
     def _write_settings(self) -> None:
         known = {"settings": self.identity.settings, "fingerprints": self.identity.fingerprints}
@@ -146,7 +146,7 @@ class RunFolder:
             self.shorter = earlier
             return True
         if differences and not left_nothing:
-            raise ValueError(f"{self.path} holds another run: {'; '.join(differences)}. {_WAY_OUT}")
+            raise self.holds_another_run("; ".join(differences))
         if not differences:
             if AGENT_ARGUMENTS in self.identity.fingerprints.keys() - comparable.fingerprints:
                 warnings.warn(

@@ -1,5 +1,6 @@
 """What a run began with, so that a longer run can tell whether its first episodes are that run."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +22,13 @@ class Origin(NamedTuple):
         (agent,) = agent_fingerprints(fresh_agent).values()
         contents = _contents(schedule, episodes) if isinstance(schedule, Schedule) else ()
         return cls(episodes, fingerprint(contents), agent)
+
+    def differs_in_bernoulli_alone(self, schedule: Schedule) -> bool:
+        other = copy.copy(schedule)
+        other.bernoulli = not schedule.bernoulli
+        return self.episodes == other.episodes and self.schedule == fingerprint(
+            _contents(other, self.episodes)
+        )
 
 
 def _contents(schedule: Schedule, episodes: int) -> Iterator[bytes]:
