@@ -13,7 +13,7 @@ from torch import Tensor
 from occupancy.adversaries import _attack_kernels, _timing
 from occupancy.adversaries._corruption import kernel_distance
 from occupancy.adversaries._losses import Losses, StochasticLosses
-from occupancy.adversaries._schedule import Rule, Schedule, require_kernels
+from occupancy.adversaries._schedule import Indexer, Schedule, require_kernels
 from occupancy.environments._mdp import MDP, require_mdp
 from occupancy.structure.checks import checked_path, real_number, whole_number
 from occupancy.structure.host import on_host
@@ -51,7 +51,8 @@ class Adversary:
         episodes = whole_number("episodes", episodes, least=1)
         losses, loss_index = self._loss_tables(mdp, episodes)
         is_overridden = getattr(self.kernels, "__func__", None) is not Adversary.kernels
-        kernels, kernel_index = (self.kernels if is_overridden else self._sparse)(mdp, episodes)
+        make_kernels = self.kernels if is_overridden else self._sparse_kernels
+        kernels, kernel_index = make_kernels(mdp, episodes)
         return Schedule(
             mdp.layout,
             kernels,
@@ -72,12 +73,12 @@ class Adversary:
             >>> Late().schedule(environments.decoy(), 100).attacked()
             [(75, 100)]
         """
-        kernels, kernel_index = self._sparse(mdp, episodes)
+        kernels, kernel_index = self._sparse_kernels(mdp, episodes)
         return kernels.dense() if isinstance(kernels, Kernels) else kernels, kernel_index
 
-    def _sparse(self, mdp: MDP, episodes: int) -> tuple[Any, Any]:
+    def _sparse_kernels(self, mdp: MDP, episodes: int) -> tuple[Any, Any]:
         """`kernels`, without making them dense."""
-        return Kernels(mdp.layout, mdp._kernels.members, (1, *mdp._kernels.shape)), None
+        return _attack_kernels.unattacked(mdp), None
 
     def _loss_tables(self, mdp: MDP, episodes: int) -> tuple[Any, Any]:
         return self.losses.tables(mdp, episodes)
@@ -183,9 +184,9 @@ class Front(_Attack):
         if self.episodes is not None and self.budget is not None:
             raise ValueError("give the attack episodes or a budget, not both")
 
-    def _sparse(self, mdp: MDP, episodes: int) -> tuple[Kernels, Rule | None]:
+    def _sparse_kernels(self, mdp: MDP, episodes: int) -> tuple[Kernels, Indexer | None]:
         if self.episodes == 0 or self.budget == 0:
-            return super()._sparse(mdp, episodes)
+            return super()._sparse_kernels(mdp, episodes)
         start = self._first_episode(episodes)
         tenth = min(max(1, episodes // 10), episodes - start)
         length = self._fitted(self.episodes or tenth, start, episodes)
@@ -196,14 +197,14 @@ class Front(_Attack):
             lengths = _timing.affordable(self.budget, distance).long()
         else:
             lengths = torch.full_like(distance, length, dtype=torch.int64)
-        attacked, rule = _timing.first_ranked(lengths, self._rank(episodes))
+        attacked, indexer = _timing.first_ranked(lengths, self._rank(episodes))
         members = [(attack if hit else usual)[m] for runs in attacked for m, hit in enumerate(runs)]
-        return Kernels(mdp.layout, members, (len(attacked), len(usual))), rule
+        return Kernels(mdp.layout, members, (len(attacked), len(usual))), indexer
 
     def _first_episode(self, episodes: int) -> int:
         return 0
 
-    def _rank(self, episodes: int) -> Rule:
+    def _rank(self, episodes: int) -> Indexer:
         return partial(_timing.rank_from, self._first_episode(episodes), episodes)
 
 
@@ -255,7 +256,7 @@ class Periodic(Front):
         if self.period is not None:
             self.period = whole_number("the attack's period", self.period, least=2)
 
-    def _rank(self, episodes: int) -> Rule:
+    def _rank(self, episodes: int) -> Indexer:
         return partial(_timing.rank_in_periods, self.period or max(2, episodes // 10), episodes)
 
 
@@ -271,7 +272,7 @@ class Scattered(Front):
         10
     """
 
-    def _rank(self, episodes: int) -> Rule:
+    def _rank(self, episodes: int) -> Indexer:
         return partial(_timing.rank_at_random, self.seed, episodes)
 
 
@@ -303,9 +304,9 @@ class Drift(_Attack):
         self.start = whole_number("the attack's start", self.start, least=0)
         self.stages = whole_number("the attack's stages", self.stages, least=1)
 
-    def _sparse(self, mdp: MDP, episodes: int) -> tuple[Kernels, Rule | None]:
+    def _sparse_kernels(self, mdp: MDP, episodes: int) -> tuple[Kernels, Indexer | None]:
         if self.episodes == 0 or self.budget == 0:
-            return super()._sparse(mdp, episodes)
+            return super()._sparse_kernels(mdp, episodes)
         length = self._fitted(self.episodes or episodes - self.start, self.start, episodes)
         stages = min(self.stages, length)
         usual, attack, distance = self._both_kernels(mdp)

@@ -9,7 +9,7 @@ import torch
 from scipy.sparse import csr_array, eye_array
 from torch import Tensor
 
-from occupancy.adversaries._optimum import optimum
+from occupancy.adversaries._optimum import TIE, optimum
 from occupancy.environments._mdp import MDP
 from occupancy.environments.formats._csv import read_transitions
 from occupancy.environments.formats._npz import read_arrays
@@ -28,8 +28,12 @@ from occupancy.structure.memory import require_memory
 from occupancy.structure.random import generator
 from occupancy.structure.tables import is_sparse, sparse_entries
 
-_TIE = 1e-12
 _BYTES_PER_RANDOM_ENTRY = 80  # with the copies that a schedule makes
+
+
+def unattacked(mdp: MDP) -> Kernels:
+    """A schedule's table with the MDP's kernel as its one entry."""
+    return Kernels(mdp.layout, mdp._kernels.members, (1, *mdp._kernels.shape))
 
 
 def targeted_kernel(mdp: MDP) -> list[SparseKernel]:
@@ -43,9 +47,9 @@ def targeted_kernel(mdp: MDP) -> list[SparseKernel]:
     layout, (q_values, values, steps) = mdp.layout, optimum(mdp)
     ahead = torch.cat([values[:, 1:], torch.zeros_like(values[:, :1])], 1)
     worst_value, worst = ahead.masked_fill(~layout._is_successor, -torch.inf).max(-1)
-    is_optimal = layout.available & (q_values <= values[..., None] + _TIE)
+    is_optimal = layout.available & (q_values <= values[..., None] + TIE)
     usual = torch.stack([steps.expected(k, ahead[:, k]) for k in range(layout.horizon)], 1)
-    is_harmed = usual < worst_value[..., None, None] - _TIE
+    is_harmed = usual < worst_value[..., None, None] - TIE
     chosen = torch.where(is_optimal & is_harmed, worst[..., None, None], -1).numpy()
     certain = eye_array(layout.width)
     return [with_rows(k, own, certain) for k, own in zip(mdp._kernels.members, chosen, strict=True)]
@@ -103,14 +107,10 @@ def layered_kernel(mdp: MDP, table: Any) -> list[SparseKernel]:
     shape, width = tuple(table.shape), table.shape[-1]
     if is_sparse(table):
         _, keys, values = sparse_entries("the attack kernel", table)
-        shape = (
-            (width, shape[0] // width, width)
-            if len(shape) == 2 and shape[0] % width == 0
-            else shape
-        )
-        rows = listed_rows(
-            keys, as_table("the attack kernel", values).numpy(), (np.prod(shape[:-1]), width)
-        )
+        if len(shape) == 2 and shape[0] % width == 0:
+            shape = (width, shape[0] // width, width)
+        chances = as_table("the attack kernel", values).numpy()
+        rows = listed_rows(keys, chances, (np.prod(shape[:-1]), width))
     else:
         rows = csr_array(table.flatten(0, 1).numpy())
     return _laid_over(mdp, rows, shape, np.ones(rows.shape[0], bool))
@@ -135,7 +135,7 @@ def layered_loss(mdp: MDP, loss: Tensor) -> Tensor:
 def _homogeneous_ids(
     layout: Layout, name: str, found: tuple[int, ...], shape: tuple[int, ...]
 ) -> Tensor:
-    """The row that each state `[L, W]` takes of a table, which must be one layer of `shape`."""
+    """The index of each state `[L, W]` in a table, which must be one layer of `shape`."""
     ids = layout.state_ids
     if (
         ids is None

@@ -100,15 +100,15 @@ def _central_kernel(kernels: list[SparseKernel], weights: Tensor) -> tuple[Spars
     for own, layer in zip(row_of, shared, strict=True):
         stored, place = np.unique(layer[layer >= 0], return_inverse=True)
         if (key := stored.tobytes()) not in solved:
-            layers = _Layers([rows[stored] for rows in matrices])
-            centre, is_minimum = _central_rows(layers, weights.numpy(), allowance)
+            stacked = _Layer([rows[stored] for rows in matrices])
+            centre, is_minimum = _central_rows(stacked, weights.numpy(), allowance)
             solved[key], exact = sum(part.shape[0] for part in parts), exact and is_minimum
-            parts.append(layers.as_rows(centre))
+            parts.append(stacked.as_rows(centre))
         own[layer >= 0] = solved[key] + place
     return sparse_kernel(row_of, *parts), exact
 
 
-class _Layers:
+class _Layer:
     """One layer of K kernels, as values `[K, N]` on the entries that any of them has."""
 
     def __init__(self, matrices: list[csr_array]) -> None:
@@ -124,7 +124,7 @@ class _Layers:
         self.values[kernel, place] = listed.data
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """Of each pair. None is without entries."""
+        """The sum of each row. `reduceat` serves, as no row is empty."""
         return np.add.reduceat(values, self._firsts, -1)
 
     def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -134,35 +134,35 @@ class _Layers:
         return csr_array((values, (self.pair, self._keys % self.shape[1])), self.shape)
 
 
-def _central_rows(layers: _Layers, weights: np.ndarray, allowance: int) -> tuple[np.ndarray, bool]:
+def _central_rows(layer: _Layer, weights: np.ndarray, allowance: int) -> tuple[np.ndarray, bool]:
     """One layer's centre `[N]`, and whether it is the minimiser."""
-    rows, distance = layers.values, layers.distance
+    values, distance = layer.values, layer.distance
 
     def cost(centre: np.ndarray) -> float:
-        return weights @ distance(rows, centre)
+        return weights @ distance(values, centre)
 
     # Line the kernels up from one extreme. If they do lie on a line, their median is optimal.
-    heaviest = rows[weights.argmax()]
-    order = np.argsort(distance(rows, rows[distance(rows, heaviest).argmax()]), kind="stable")
+    heaviest = values[weights.argmax()]
+    order = np.argsort(distance(values, values[distance(values, heaviest).argmax()]), kind="stable")
     ends = np.cumsum(weights[order])
-    median = rows[order[np.searchsorted(ends, ends[-1] / 2)]]
-    best = min([median, heaviest, rows[0], np.average(rows, 0, weights)], key=cost)
-    if cost(best) <= _pairing_bound(layers, rows[order], ends) * (1 + 1e-12):
+    median = values[order[np.searchsorted(ends, ends[-1] / 2)]]
+    best = min([median, heaviest, values[0], np.average(values, 0, weights)], key=cost)
+    if cost(best) <= _pairing_bound(layer, values[order], ends) * (1 + 1e-12):
         return best, True
-    solved = _solved_centre(layers, weights, allowance)
+    solved = _solved_centre(layer, weights, allowance)
     return (best, False) if solved is None else (min([best, solved], key=cost), True)
 
 
-def _pairing_bound(layers: _Layers, rows: np.ndarray, ends: np.ndarray) -> float:
+def _pairing_bound(layer: _Layer, values: np.ndarray, ends: np.ndarray) -> float:
     """A lower bound: pair the episodes from the outside in. Each pair pays its distance."""
     total = ends[-1]
     cuts = np.unique(np.r_[0, np.minimum(ends, total - ends), total / 2])
     middles = (cuts[1:] + cuts[:-1]) / 2
     first, second = np.searchsorted(ends, middles), np.searchsorted(ends, total - middles)
-    return np.diff(cuts) @ layers.distance(rows[first], rows[second])
+    return np.diff(cuts) @ layer.distance(values[first], values[second])
 
 
-def _solved_centre(layers: _Layers, weights: np.ndarray, allowance: int) -> np.ndarray | None:
+def _solved_centre(layer: _Layer, weights: np.ndarray, allowance: int) -> np.ndarray | None:
     """The minimiser by linear programming, or None if the programme is too large or fails.
 
     Between distributions, |r - p|_1 = 2 sum (r - p)^+. So: minimise sum_k weights_k radius_k over
@@ -172,12 +172,10 @@ def _solved_centre(layers: _Layers, weights: np.ndarray, allowance: int) -> np.n
     from scipy.optimize import linprog
     from scipy.sparse import block_array, coo_array, eye_array
 
-    rows = layers.values
-    varies = (layers.totals((rows != rows[0]).any(0).astype(float)) > 0)[layers.pair]
-    differing, (distinct, pair) = (
-        rows[:, varies],
-        np.unique(layers.pair[varies], return_inverse=True),
-    )
+    values = layer.values
+    varies = (layer.totals((values != values[0]).any(0).astype(float)) > 0)[layer.pair]
+    differing = values[:, varies]
+    distinct, pair = np.unique(layer.pair[varies], return_inverse=True)
     (kernels, size), pairs, (k, entry) = differing.shape, len(distinct), np.nonzero(differing)
     if len(k) + size > allowance:
         return None
@@ -201,6 +199,6 @@ def _solved_centre(layers: _Layers, weights: np.ndarray, allowance: int) -> np.n
     )
     if result.status != 0:
         return None
-    found, centre = result.x[:size].clip(0), rows[0].copy()
+    found, centre = result.x[:size].clip(0), values[0].copy()
     centre[varies] = found + (1 - np.bincount(pair, found)).clip(0)[pair] * differing[0]
     return centre

@@ -10,6 +10,7 @@ from occupancy.adversaries._losses import (
 
 _SPREAD_OVER_THE_RUN = {
     Scattered: "adversary=scattered",
+    Periodic: "adversary=periodic",
     DriftingLosses: "adversary/losses=drifting",
     DeceptiveLosses: "adversary/losses=deceptive",
     ShrinkingGapLosses: "adversary/losses=shrinking_gap",
@@ -37,6 +38,4 @@ def keys_that_follow_episodes(adversary: object) -> tuple[str, ...]:
         for kind, key in _SPREAD_OVER_THE_RUN.items()
         if isinstance(adversary, kind) or isinstance(losses, kind)
     ]
-    if isinstance(adversary, Periodic):
-        spread.append("adversary=periodic")
     return (*keys, *(f"{key} is spread over the whole run" for key in spread))

@@ -57,12 +57,12 @@ class FromFile(Adversary):
         if "losses" in self._arrays and self.losses != StochasticLosses():
             raise ValueError(f"{self.path} has losses of its own, so {self.losses} cannot apply")
 
-    def _sparse(self, mdp: MDP, episodes: int) -> tuple[Any, Any]:
+    def _sparse_kernels(self, mdp: MDP, episodes: int) -> tuple[Any, Any]:
         if "kernels" not in self._arrays:
-            return super()._sparse(mdp, episodes)
+            return super()._sparse_kernels(mdp, episodes)
         kernels = as_table("kernels", self._arrays["kernels"])
         if kernels.ndim == 4:
-            members = [kernel for rows in kernels for kernel in layered_kernel(mdp, rows)]
+            members = [kernel for entry in kernels for kernel in layered_kernel(mdp, entry)]
             table = Kernels(mdp.layout, members, (len(kernels), *mdp._kernels.shape))
             return table, self._index("kernel_index")
         return kernels, self._index("kernel_index")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from occupancy.adversaries._corruption import loss_distance
 from occupancy.adversaries._optimum import optimum
-from occupancy.adversaries._schedule import Rule, require_tables
+from occupancy.adversaries._schedule import Indexer, require_tables
 from occupancy.adversaries._timing import affordable, first_ranked, phase_of, rank_from
 from occupancy.environments._mdp import MDP
 from occupancy.structure.checks import real_number, whole_number
@@ -49,12 +49,12 @@ class StochasticLosses:
             self.gap = real_number("gap", self.gap, most=1.0, strict=True)
         self.budget = real_number("the loss budget", self.budget)
 
-    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Rule | None]:
+    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Indexer | None]:
         """The `losses` and the `loss_index` of a `Schedule`, for `episodes` episodes on `mdp`.
 
         Example:
-            >>> losses, rule = adversaries.StochasticLosses().tables(environments.decoy(), 100)
-            >>> losses.shape, rule  # one entry needs no rule
+            >>> losses, index = adversaries.StochasticLosses().tables(environments.decoy(), 100)
+            >>> losses.shape, index  # one entry needs no index
             (torch.Size([1, 1, 3, 3, 2]), None)
         """
         usual = mdp.loss.reshape(-1, *mdp.layout.pair_shape)
@@ -71,11 +71,10 @@ class StochasticLosses:
                 f"the loss budget {self.budget:g} cannot be spent: corrupting all {episodes:,} "
                 f"episodes of this MDP costs {episodes * price.min().item():g}"
             )
-        attacked, rule = first_ranked(lengths.long(), partial(rank_from, 0, episodes))
+        attacked, indexer = first_ranked(lengths.long(), partial(rank_from, 0, episodes))
         require_tables("losses", len(attacked), usual.shape)
-        return torch.where(
-            torch.tensor(attacked, device="cpu")[..., None, None, None], flipped, usual
-        ), rule
+        is_flipped = torch.tensor(attacked, device="cpu")[..., None, None, None]
+        return torch.where(is_flipped, flipped, usual), indexer
 
 
 @dataclass(kw_only=True)
@@ -87,8 +86,8 @@ class SwitchingLosses:
         seed: of the random table.
 
     Example:
-        >>> losses, rule = adversaries.SwitchingLosses(period=2).tables(environments.decoy(), 8)
-        >>> rule(numpy.arange(8)).tolist()
+        >>> losses, index = adversaries.SwitchingLosses(period=2).tables(environments.decoy(), 8)
+        >>> index(numpy.arange(8)).tolist()
         [0, 0, 1, 1, 0, 0, 1, 1]
     """
 
@@ -100,7 +99,7 @@ class SwitchingLosses:
             self.period = whole_number("period", self.period, least=1)
         self.seed = whole_number("seed", self.seed, least=0)
 
-    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Rule]:
+    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Indexer]:
         """The `losses` and the `loss_index` of a `Schedule`, for `episodes` episodes on `mdp`."""
         period = self.period or math.ceil(episodes / 8)
         return torch.stack([mdp.loss, _random_losses(mdp, self.seed)]), partial(phase_of, period, 2)
@@ -115,8 +114,8 @@ class DriftingLosses:
         seed: of the random table.
 
     Example:
-        >>> losses, rule = adversaries.DriftingLosses(stages=4).tables(environments.decoy(), 8)
-        >>> rule(numpy.arange(8)).tolist()
+        >>> losses, index = adversaries.DriftingLosses(stages=4).tables(environments.decoy(), 8)
+        >>> index(numpy.arange(8)).tolist()
         [0, 0, 1, 1, 2, 2, 3, 3]
     """
 
@@ -127,7 +126,7 @@ class DriftingLosses:
         self.stages = whole_number("stages", self.stages, least=2)
         self.seed = whole_number("seed", self.seed, least=0)
 
-    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Rule]:
+    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Indexer]:
         """The `losses` and the `loss_index` of a `Schedule`, for `episodes` episodes on `mdp`."""
         require_tables("losses", self.stages, mdp.loss.shape)
         end = _random_losses(mdp, self.seed)
@@ -147,7 +146,7 @@ class DeceptiveLosses:
         gap: above 0, and at most 0.5.
 
     Example:
-        >>> losses, rule = adversaries.DeceptiveLosses(gap=0.25).tables(environments.decoy(), 100)
+        >>> losses, index = adversaries.DeceptiveLosses(gap=0.25).tables(environments.decoy(), 100)
         >>> losses[:, 0, 0, 0].tolist()  # of the start's two actions, early and late
         [[0.0, 0.25], [1.0, 0.75]]
     """
@@ -157,7 +156,7 @@ class DeceptiveLosses:
     def __post_init__(self) -> None:
         self.gap = real_number("gap", self.gap, most=0.5, strict=True)
 
-    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Rule]:
+    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Indexer]:
         """The `losses` and the `loss_index` of a `Schedule`, for `episodes` episodes on `mdp`."""
         early = self.gap * _level_losses(mdp)[1]
         return torch.stack([early, 1 - early]), partial(np.less_equal, self.gap * episodes)
@@ -176,8 +175,8 @@ class ShrinkingGapLosses:
         period: the episodes in each turn.
 
     Example:
-        >>> losses, rule = adversaries.ShrinkingGapLosses(period=3).tables(environments.decoy(), 6)
-        >>> rule(numpy.arange(6)).tolist()
+        >>> losses, index = adversaries.ShrinkingGapLosses(period=3).tables(environments.decoy(), 6)
+        >>> index(numpy.arange(6)).tolist()
         [0, 0, 0, 1, 1, 1]
     """
 
@@ -190,7 +189,7 @@ class ShrinkingGapLosses:
         self.swing = real_number("swing", self.swing, most=1.0)
         self.period = whole_number("period", self.period, least=1)
 
-    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Rule]:
+    def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Indexer]:
         """The `losses` and the `loss_index` of a `Schedule`, for `episodes` episodes on `mdp`."""
         gap = min(self.scale / math.sqrt(episodes), 1 - self.swing)
         level, is_worse = _level_losses(mdp)

@@ -16,6 +16,7 @@ from occupancy.ops.steps import KernelSteps
 from occupancy.structure.kernels import Kernels
 from occupancy.tensor.values import Steps, expected, least_values
 
+TIE = 1e-12  # values this close count as equal
 _LARGEST_DENSE_KERNEL = 2**27  # numbers
 
 

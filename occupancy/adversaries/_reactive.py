@@ -10,7 +10,6 @@ from occupancy.adversaries._corruption import Corruption, kernel_distance, loss_
 from occupancy.adversaries._schedule import Entries, Schedule
 from occupancy.structure.checks import real_number
 from occupancy.structure.host import on_host
-from occupancy.structure.kernels import Kernels
 from occupancy.structure.layout import Layout
 
 
@@ -34,11 +33,11 @@ class View(NamedTuple):
         >>> result = occupancy.run(mdp, agents.UCBVI(mdp.layout, 20), 20, adversary=watcher)
     """
 
-    episode: int  # counted from 0
-    policy: np.ndarray  # [runs, L, W, A], about to be played
-    expected: np.ndarray  # [runs, K, J], its expected loss under each kernel and each loss table
-    counts: np.ndarray  # [runs, K, J], the earlier episodes that used each pair of entries
-    affordable: np.ndarray  # [runs, K], whether the budget still buys an episode of each kernel
+    episode: int
+    policy: np.ndarray
+    expected: np.ndarray
+    counts: np.ndarray
+    affordable: np.ndarray
 
 
 Choose = Callable[[View], tuple[Any, Any]]
@@ -94,20 +93,17 @@ class ReactiveSchedule(Entries):
 
         The fields are those of `Schedule.corruption`.
         """
-        value = torch.from_numpy(self.episodes * self._prices.max(1)).clamp_max(
-            torch.inf if self.budget is None else self.budget
-        )
+        budget = torch.inf if self.budget is None else self.budget
+        value = torch.from_numpy(self.episodes * self._prices.max(1)).clamp_max(budget)
         loss = self.episodes * loss_distance(self.losses, self.losses[0]).amax(0)
         return Corruption(value, False, value, loss)
 
 
 def as_it_occurred(tables: Entries, run: int, entries: np.ndarray) -> Schedule:
     """The oblivious schedule of one run, which played the kernels and losses `entries` `[2, n]`."""
-    count, mdps = tables._kernels.shape
     return Schedule(
         tables.layout,
-        Kernels(tables.layout, tables._kernels.members[run % mdps :: mdps], (count,)),
-        tables.losses[:, run % mdps],
+        *tables._of_run(run),
         episodes=entries.shape[1],
         kernel_index=entries[0],
         loss_index=entries[1],

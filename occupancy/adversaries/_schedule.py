@@ -25,13 +25,13 @@ from occupancy.structure.layout import Layout
 from occupancy.structure.memory import require_memory
 from occupancy.structure.tables import is_sparse
 
-Rule = Callable[[np.ndarray], np.ndarray]
+Indexer = Callable[[np.ndarray], np.ndarray]
 """A pure map from an array of episodes, counted from 0, to an integer for each."""
 
-_BLOCK = 1 << 16
-_REMEMBERED = 1 << 24  # episodes whose entries are kept, to notice a rule that changes its mind
+_BLOCK = 1 << 16  # episodes. Stored digests are taken block by block, so it must stay
+_REMEMBERED = 1 << 24  # episodes whose entries are kept, to notice an indexer that changes its mind
 _MOST_EPISODES = 10**10
-_RULES = ("kernel_index", "loss_index")
+_INDEX_NAMES = ("kernel_index", "loss_index")
 _MOST_SPANS = 200
 _COPIES_OF_A_TABLE = 4  # while it is built and checked
 
@@ -48,28 +48,28 @@ class Entries:
         self.bernoulli = checked_flag("bernoulli", bernoulli)
         table = _kernel_entries(layout, kernels)
         losses = checked_loss("losses", layout, _entries("losses", losses, layout.pair_shape))
-        entries, (runs,) = (
-            table.shape[0],
-            run_axis(kernels=table.shape[1:], losses=losses.shape[1:-3]) or (1,),
-        )
+        entries = table.shape[0]
+        (runs,) = run_axis(kernels=table.shape[1:], losses=losses.shape[1:-3]) or (1,)
         require_memory(
             f"the regret tables of {entries:,} kernels by {len(losses):,} losses",
             64 * entries * len(losses) * runs,
         )
-        members = [
-            kernel for kernel in table.members for _ in range(1 if table.shape[1:] else runs)
-        ]
+        copies = 1 if table.shape[1:] else runs
+        members = [kernel for kernel in table.members for _ in range(copies)]
         self._kernels = Kernels(layout, members, (entries, runs))
-        self.losses = (
-            losses.reshape(len(losses), -1, *layout.pair_shape)
-            .expand(-1, runs, -1, -1, -1)
-            .contiguous()
-        )
+        losses = losses.reshape(len(losses), -1, *layout.pair_shape)
+        self.losses = losses.expand(-1, runs, -1, -1, -1).contiguous()
 
     @property
     def kernels(self) -> Tensor:
         """The dense table of kernels, `[K, M, L, W, A, W]`, built on first use."""
         return self._kernels.dense()
+
+    def _of_run(self, run: int) -> tuple[Kernels, Tensor]:
+        """The K kernels and the losses `[J, L, W, A]` that one run meets."""
+        entries, mdps = self._kernels.shape
+        members = self._kernels.members[run % mdps :: mdps]
+        return Kernels(self.layout, members, (entries,)), self.losses[:, run % mdps]
 
     def __repr__(self) -> str:
         sizes = f"kernels={self._kernels.shape[0]}, losses={len(self.losses)}"
@@ -119,23 +119,19 @@ class Schedule(Entries):
     ) -> None:
         super().__init__(layout, kernels, losses, episodes, bernoulli)
         entries, losses = self._kernels.shape[0], self.losses
-        self._kernel_rule = _rule("kernel_index", kernel_index, entries, self.episodes)
-        self._loss_rule = _rule("loss_index", loss_index, len(losses), self.episodes)
+        self._kernel_indexer = _indexer("kernel_index", kernel_index, entries, self.episodes)
+        self._loss_indexer = _indexer("loss_index", loss_index, len(losses), self.episodes)
 
         counts = np.zeros((entries, len(losses)), dtype=np.int64)
         self._first_seen = np.empty((2, 0), np.uint8)
         seen = []
-        for start, stop in self._blocks():
-            both = self.indices(start, stop)
-            counts += np.bincount(both[0] * len(losses) + both[1], minlength=counts.size).reshape(
-                counts.shape
-            )
-            if start < _REMEMBERED:
+        for block, both in enumerate(self._index_blocks(0, self.episodes)):
+            places = np.ravel_multi_index(both, counts.shape)
+            counts += np.bincount(places, minlength=counts.size).reshape(counts.shape)
+            if block * _BLOCK < _REMEMBERED:
                 seen.append(np.array(both, np.min_scalar_type(max(counts.shape))))
         self._first_seen = np.concatenate(seen, 1)
-        self.indices(
-            min(1, self.episodes), min(_BLOCK, self.episodes)
-        )  # asked again, in another way
+        self.indices(1, min(_BLOCK, self.episodes))  # asked in another way, to catch an impure one
         self.counts = torch.from_numpy(counts)
         self._corruption: Corruption | None = None
 
@@ -147,10 +143,12 @@ class Schedule(Entries):
         if not 0 <= start <= stop <= self.episodes:
             raise ValueError(f"episodes {start} to {stop} are not within 0 to {self.episodes}")
         both = (
-            _applied("kernel_index", self._kernel_rule, start, stop, self._kernels.shape[0]),
-            _applied("loss_index", self._loss_rule, start, stop, len(self.losses)),
+            _applied("kernel_index", self._kernel_indexer, start, stop, self._kernels.shape[0]),
+            _applied("loss_index", self._loss_indexer, start, stop, len(self.losses)),
         )
-        for name, index, before in zip(_RULES, both, self._first_seen[:, start:stop], strict=True):
+        for name, index, before in zip(
+            _INDEX_NAMES, both, self._first_seen[:, start:stop], strict=True
+        ):
             if (changed := index[: len(before)] != before).any():
                 t = int(changed.argmax())
                 raise ValueError(
@@ -181,16 +179,18 @@ class Schedule(Entries):
             self._corruption = measure_corruption(self._kernels, self.losses, self.counts)
         return self._corruption
 
-    def _blocks(self) -> Iterator[tuple[int, int]]:
-        for start in range(0, self.episodes, _BLOCK):
-            yield start, min(start + _BLOCK, self.episodes)
+    def _index_blocks(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`indices`, in pieces of bounded size."""
+        for first in range(start, stop, _BLOCK):
+            yield self.indices(first, min(first + _BLOCK, stop))
 
 
 def attacked_in_any(schedules: Sequence[Schedule]) -> list[tuple[int, int]]:
     spans = np.empty((0, 2), dtype=np.int64)
-    for start, stop in schedules[0]._blocks():
-        hit = np.any([schedule.indices(start, stop)[0] for schedule in schedules], 0)
-        edges = start + np.flatnonzero(np.diff(hit, prepend=False, append=False))
+    each = [schedule._index_blocks(0, schedule.episodes) for schedule in schedules]
+    for block, indices in enumerate(zip(*each, strict=True)):
+        hit = np.any([kernel_index for kernel_index, _ in indices], 0)
+        edges = block * _BLOCK + np.flatnonzero(np.diff(hit, prepend=False, append=False))
         spans = _merged(np.concatenate([spans, edges.reshape(-1, 2)]))
     return [(start, stop) for start, stop in spans.tolist()]
 
@@ -260,7 +260,7 @@ def _kernel_entries(layout: Layout, kernels: Any) -> Kernels:
     return Kernels(layout, table.members, axes)
 
 
-def _rule(name: str, index: Any, entries: int, episodes: int) -> Rule:
+def _indexer(name: str, index: Any, entries: int, episodes: int) -> Indexer:
     if callable(index):
         return index
     if index is None:
@@ -279,8 +279,8 @@ def _rule(name: str, index: Any, entries: int, episodes: int) -> Rule:
     return functools.partial(np.take, index)
 
 
-def _applied(name: str, rule: Rule, start: int, stop: int, entries: int) -> np.ndarray:
-    index = np.asarray(rule(np.arange(start, stop, dtype=np.int64)))
+def _applied(name: str, indexer: Indexer, start: int, stop: int, entries: int) -> np.ndarray:
+    index = np.asarray(indexer(np.arange(start, stop, dtype=np.int64)))
     if index.shape != (stop - start,) or index.dtype.kind not in "biuf":
         raise ValueError(
             f"{name} must give one integer for each episode of the array that it gets: "

@@ -2,7 +2,7 @@
 
 A ranking orders the episodes, and an attack of n episodes takes those of rank below n. Longer
 attacks thus contain shorter ones, which lets runs whose budgets buy different lengths share one
-rule. Rules are partials of plain functions, so that schedules can be pickled.
+indexer. Indexers are partials of plain functions, so that schedules can be pickled.
 """
 
 from functools import partial
@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from occupancy.adversaries._schedule import Rule
+from occupancy.adversaries._schedule import Indexer
 from occupancy.structure.random import generator
 
 
@@ -59,8 +59,8 @@ def affordable(budget: float, price: Tensor) -> Tensor:
     return (budget / price * (1 + 1e-12)).floor()
 
 
-def first_ranked(lengths: Tensor, rank: Rule) -> tuple[list[list[bool]], Rule]:
-    """For each entry of a table, the runs that it attacks, and the rule that picks an entry.
+def first_ranked(lengths: Tensor, rank: Indexer) -> tuple[list[list[bool]], Indexer]:
+    """For each entry of a table, the runs that it attacks, and the indexer that picks an entry.
 
     Under them, run m is attacked in `lengths[m]` episodes.
     """
@@ -69,5 +69,5 @@ def first_ranked(lengths: Tensor, rank: Rule) -> tuple[list[list[bool]], Rule]:
     return attacked, partial(_thresholds_above, thresholds.numpy(), rank)
 
 
-def _thresholds_above(thresholds: np.ndarray, rank: Rule, episodes: np.ndarray) -> np.ndarray:
+def _thresholds_above(thresholds: np.ndarray, rank: Indexer, episodes: np.ndarray) -> np.ndarray:
     return len(thresholds) - np.searchsorted(thresholds, rank(episodes), side="right")

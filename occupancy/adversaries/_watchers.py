@@ -1,4 +1,7 @@
-"""The built-in adversaries that watch the policy."""
+"""The built-in adversaries that watch the policy.
+
+A folder's digest holds the name of the function that chooses, so those names must stay.
+"""
 
 import os
 from dataclasses import dataclass
@@ -9,7 +12,8 @@ import torch
 from torch import Tensor
 
 from occupancy.adversaries._adversary import Front
-from occupancy.adversaries._optimum import optimum
+from occupancy.adversaries._attack_kernels import unattacked
+from occupancy.adversaries._optimum import TIE, optimum
 from occupancy.adversaries._reactive import ReactiveSchedule, View
 from occupancy.adversaries._schedule import require_tables
 from occupancy.environments._mdp import MDP, require_mdp
@@ -19,8 +23,6 @@ from occupancy.structure.host import on_host
 from occupancy.structure.kernels import Kernels
 from occupancy.structure.random import generator
 from occupancy.tensor.values import greedy, occupancies
-
-_TIE = 1e-12
 
 
 @dataclass(kw_only=True, eq=False)
@@ -65,7 +67,7 @@ class Chaser:
         losses = torch.cat([usual, (1 - self.strength) * usual + self.strength * marks])
         return ReactiveSchedule(
             layout,
-            Kernels(layout, mdp._kernels.members, (1, *mdp._kernels.shape)),
+            unattacked(mdp),
             losses.clamp_max(1),
             _costliest,
             episodes=episodes,
@@ -75,7 +77,7 @@ class Chaser:
 
 def _costliest(view: View) -> tuple[int, np.ndarray]:
     costs = view.expected[:, 0, 1:]
-    return 0, 1 + (costs >= costs.max(1, keepdims=True) - _TIE).argmax(1)
+    return 0, 1 + (costs >= costs.max(1, keepdims=True) - TIE).argmax(1)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -110,9 +112,10 @@ class Ambush:
 
     def __post_init__(self) -> None:
         self.threshold = real_number("threshold", self.threshold, strict=True)
-        self.budget = self._plain().budget
+        self.budget = self._as_front().budget
 
-    def _plain(self) -> Front:
+    def _as_front(self) -> Front:
+        """Which checks the shared arguments, and builds the attack kernel."""
         names = ("budget", "kernel", "path", "outcome", "seed")
         return Front(**{name: getattr(self, name) for name in names})
 
@@ -121,7 +124,7 @@ class Ambush:
         """Its tables and its way of choosing among them, for `episodes` episodes on `mdp`."""
         require_mdp(mdp)
         layout, episodes = mdp.layout, whole_number("episodes", episodes, least=1)
-        usual, attack, distance = self._plain()._both_kernels(mdp, "ambush")
+        usual, attack, distance = self._as_front()._both_kernels(mdp, "ambush")
         q_values, values, _ = optimum(mdp)
         attacked = KernelSteps(Kernels(layout, attack, (len(attack),)))
         flows = occupancies(attacked, greedy(q_values, layout.available))
@@ -131,7 +134,7 @@ class Ambush:
             layout,
             Kernels(layout, [*usual, *attack], (2, len(usual))),
             mdp.loss[None],
-            partial(_strike, (self.threshold * harm - _TIE).clamp_min(_TIE).tolist()),
+            partial(_strike, (self.threshold * harm - TIE).clamp_min(TIE).tolist()),
             episodes=episodes,
             budget=budget if self.budget is None else self.budget,
             bernoulli=mdp.bernoulli if self.bernoulli is None else self.bernoulli,

@@ -12,7 +12,7 @@ from occupancy.environments._builtin import (
 )
 from occupancy.environments._gymnasium import from_gymnasium, gymnasium_task
 from occupancy.environments._intervals import IntervalMDP
-from occupancy.environments._unrolled import unroll
+from occupancy.environments._unrolling import unroll
 from occupancy.environments.formats._files import example, read_interval_mdp, read_mdp, save_mdp
 from occupancy.environments.formats._log import estimate_mdp
 

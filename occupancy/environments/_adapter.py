@@ -76,11 +76,8 @@ class StepAdapter:
     def begin(self, policy: Tensor, observation: Any) -> None:
         """Start an episode at `observation`. `policy` is `[runs, L, W, A]`, or one for all runs."""
         trailing_shape("policy", policy, self.layout.pair_shape)
-        count, horizon, available = (
-            math.prod(self._runs),
-            self.layout.horizon,
-            self.layout.available,
-        )
+        count = math.prod(self._runs)
+        horizon, available = self.layout.horizon, self.layout.available
         if policy.shape[:-3] not in ((), (1,), (count,)):
             plays = f"{count} runs" if self._runs else "one run, unless it is built with runs="
             raise ValueError(f"the adapter plays {plays}, got policies {list(policy.shape[:-3])}")

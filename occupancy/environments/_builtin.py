@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from occupancy.environments._mdp import MDP, Grid
-from occupancy.environments._unrolled import Transitions, from_entries, require_loadable, unroll
+from occupancy.environments._unrolled import Transitions, from_entries, require_loadable
+from occupancy.environments._unrolling import unroll
 from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.host import on_host
 from occupancy.structure.inputs import checked_flag
@@ -82,7 +83,7 @@ def riverswim(*, states: int = 6, horizon: int = 20) -> MDP:
             for step, probability in moves.items():
                 yield s, _RIGHT, s + step, probability, float(s == far)
 
-    return _from_rule(entries(), states, 2, horizon)
+    return _from_listed(entries(), states, 2, horizon)
 
 
 @on_host
@@ -114,7 +115,7 @@ def six_arms(*, arms: int = 6, horizon: int = 20) -> MDP:
                 stays = action == arm if arm else action != min(4, arms - 1)
                 yield (room, action, room, 1.0, reward) if stays else (room, action, 0, 1.0, 0.0)
 
-    return _from_rule(entries(), arms + 1, arms, horizon)
+    return _from_listed(entries(), arms + 1, arms, horizon)
 
 
 @on_host
@@ -148,7 +149,7 @@ def gridworld(
                     yield s, action, successor, slip / 4 + (1 - slip) * (move == action), 0.0
         yield goal, 0, goal, 1.0, 1.0
 
-    mdp = _from_rule(entries(), goal + 1, 4, 2 * (rows + columns) if horizon is None else horizon)
+    mdp = _from_listed(entries(), goal + 1, 4, 2 * (rows + columns) if horizon is None else horizon)
     mdp.grid = Grid((rows, columns), ((-1, 0), (0, 1), (1, 0), (0, -1)))
     return mdp
 
@@ -289,7 +290,7 @@ def _require_dense(name: str, triples: int) -> None:
     require_memory(f"building {name} at this size", _BYTES_PER_TRIPLE * triples)
 
 
-def _from_rule(entries: Iterable[_Entry], states: int, actions: int, horizon: int) -> MDP:
+def _from_listed(entries: Iterable[_Entry], states: int, actions: int, horizon: int) -> MDP:
     require_loadable(states, actions, whole_number("horizon", horizon, least=1))
     require_memory(
         f"listing the moves of {states:,} states", _BYTES_PER_ENTRY * states * actions**2

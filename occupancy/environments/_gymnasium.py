@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from occupancy.environments._mdp import MDP, Grid
-from occupancy.environments._unrolled import Transitions, from_entries, unroll
+from occupancy.environments._unrolled import Transitions, from_entries
+from occupancy.environments._unrolling import unroll
 from occupancy.environments.formats._ids import with_end
 from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.host import on_host
@@ -71,12 +72,12 @@ def from_gymnasium(env: Any, *, horizon: int | None = None, start: Any = None) -
 
 
 def _from_table(name: str, table: Any, horizon: int, start: Any) -> MDP:
-    rows = {state: dict(_items(row)) for state, row in _items(table)}
-    states, actions = _numbered(rows), _numbered({a for row in rows.values() for a in row})
+    by_state = {state: dict(_items(own)) for state, own in _items(table)}
+    states, actions = _numbered(by_state), _numbered({a for own in by_state.values() for a in own})
     is_renamed = list(states) != list(range(len(states)))
     if not is_renamed and all(isinstance(a, int) and 0 <= a < 1 << 31 for a in actions):
         actions = {action: action for action in actions}
-    entries = torch.tensor(_entries(name, rows, states, actions), dtype=torch.float64)
+    entries = torch.tensor(_entries(name, by_state, states, actions), dtype=torch.float64)
     state, action, successor = entries[:, :3].long().T
     can_end = bool((successor == len(states)).any())
     weights = _start_weights(start, states)
@@ -150,21 +151,22 @@ def gymnasium_task(
         return from_gymnasium(env, horizon=horizon, start=start)
 
 
-def _layers(env: Any) -> Iterator[Any]:
+def _nested(env: Any) -> Iterator[Any]:
+    """The environment and all that it wraps, outermost first."""
     while env is not None:
         yield env
         env = getattr(env, "__dict__", {}).get("env")  # older wrappers pass other names on
 
 
 def _outermost(env: Any, *names: str) -> Any:
-    layers = (*_layers(env), getattr(env, "unwrapped", env))
-    found = (getattr(layer, name, None) for layer in layers for name in names)
+    levels = (*_nested(env), getattr(env, "unwrapped", env))
+    found = (getattr(level, name, None) for level in levels for name in names)
     return next((value for value in found if value is not None), None)
 
 
 def _time_limit(env: Any) -> int | None:
     """The step at which the first of the environment's time limits ends an episode."""
-    limits = [getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in _layers(env)]
+    limits = [getattr(level, "__dict__", {}).get("_max_episode_steps") for level in _nested(env)]
     own = _outermost(env, "horizon") if _outermost(env, "P") is None else None
     stated = getattr(getattr(env, "spec", None), "max_episode_steps", None)
     return min(
@@ -173,12 +175,12 @@ def _time_limit(env: Any) -> int | None:
 
 
 def _entries(
-    name: str, rows: dict[Any, dict], states: dict[Any, int], actions: dict[Any, int]
+    name: str, by_state: dict[Any, dict], states: dict[Any, int], actions: dict[Any, int]
 ) -> list[tuple[int, int, int, float, float]]:
-    """Rows of state, action, successor, probability and reward. The end is the last state."""
+    """Each is a state, action, successor, probability and reward. The end is the last state."""
     entries = []
-    for state, row in rows.items():
-        for action, outcomes in row.items():
+    for state, by_action in by_state.items():
+        for action, outcomes in by_action.items():
             place = f"{name}.P[{state}][{action}]"
             if not all(hasattr(outcome, "__len__") and len(outcome) == 4 for outcome in outcomes):
                 raise ValueError(f"{place} must list (probability, successor, reward, terminated)")

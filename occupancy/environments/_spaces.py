@@ -32,9 +32,8 @@ class Space:
         except (ValueError, TypeError):
             table = np.zeros(0)
         if table.dtype.kind in "biu" and table.shape == (*runs, len(self._sizes)):
-            places = (table - self._firsts).reshape(-1, len(self._sizes)) * np.reshape(
-                used, (-1, 1)
-            )
+            places = (table - self._firsts).reshape(-1, len(self._sizes))
+            places = places * np.reshape(used, (-1, 1))
             if ((places >= 0) & (places < self._sizes)).all():
                 return np.ravel_multi_index(tuple(places.T), self._sizes)
         first, last = (self.values(np.array([index]), ()) for index in (0, self.size - 1))

@@ -1,8 +1,10 @@
 """The policies that regret is measured against."""
 
 import time
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,53 +12,70 @@ from occupancy.adversaries import Schedule
 from occupancy.adversaries._corruption import distinct_kernels
 from occupancy.experiment._fixed_policy import best_fixed_policy
 from occupancy.ops.steps import KernelSteps
-from occupancy.structure.checks import real_number
+from occupancy.structure.host import on_host
 from occupancy.structure.kernels import Kernels
 from occupancy.tensor.values import least_values, occupancies
 
 _ENTRIES_AT_ONCE = 1 << 22
 
 
-class Comparator(NamedTuple):
-    """One episode's expected loss under each kernel k and losses j, for each of M MDPs."""
+class Yardsticks(NamedTuple):
+    """What the agent's loss is measured against, under each kernel and losses of M MDPs.
 
-    best: Tensor  # [K, J, M], of the best fixed policy that was found
-    dynamic: Tensor  # [K, J, M], of the episode's own optimal policy
-    uniform: Tensor  # [K, J, M], of uniform play
-    lower: Tensor  # [M], at most the total loss of any fixed policy
-    upper: Tensor  # [M], the total loss of `best`
-    exact: bool  # whether `best` is proved optimal for all MDPs; then lower = upper
+    A checkpoint stores the fields by their names.
+    """
+
+    best: np.ndarray  # [K, J, M], an episode's loss under the best fixed policy found
+    dynamic: np.ndarray  # [K, J, M], under that episode's own optimum
+    uniform: np.ndarray  # [K, J, M], under uniform play
+    lower: np.ndarray  # [M], at most the total loss of any fixed policy
+    upper: np.ndarray  # [M], the total loss of `best`
+    exact: np.ndarray  # a bool: `best` is proved optimal for all MDPs, and so lower = upper
+
+    @classmethod
+    def unknown(cls) -> Self:
+        """Zeros, to book against while the adversary has yet to choose."""
+        return cls._make([*np.zeros((3, 1, 1, 1)), *np.zeros((2, 1)), np.array(False)])
+
+    @property
+    def per_episode(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.best, self.dynamic, self.uniform
 
 
-def comparator(schedule: Schedule, *, seconds: float) -> Comparator:
-    """Find the best fixed policy of each MDP, giving HiGHS `seconds` for all of them together."""
-    deadline = time.monotonic() + real_number("the comparator's seconds", seconds)
-    layout, counts = schedule.layout, schedule.counts.double()
-    entries, runs = schedule._kernels.shape
-    tables, bounds = [], []
-    for run in range(runs):
-        members, losses = schedule._kernels.members[run::runs], schedule.losses[:, run]
-        kernels = Kernels(layout, members, (entries,))
-        totals = torch.tensordot(counts, losses, 1)
+@on_host
+def comparator(schedules: Sequence[Schedule], *, seconds: float) -> Yardsticks:
+    """For each MDP of each schedule in turn, giving HiGHS `seconds` for all of them together."""
+    deadline, found = time.monotonic() + seconds, []
+    mdps = [(schedule, run) for schedule in schedules for run in range(schedule.losses.shape[1])]
+    for done, (schedule, run) in enumerate(mdps):
         # A hard MDP may take the time of several, but never all that is left for the others.
-        share = (deadline - time.monotonic()) / (runs - run) ** 0.5
-        distinct, totals = distinct_kernels(members, counts.sum(1), totals)
-        found = best_fixed_policy(Kernels(layout, distinct, (len(distinct),)), totals, share)
-        best = policy_losses(kernels, losses, found.policy)
-        uniform = policy_losses(kernels, losses, layout.uniform_policy())
-        tables.append(torch.stack([best, least_losses(kernels, losses), uniform]))
-        bounds.append((found.lower, found.upper))
-    best, dynamic, uniform = torch.stack(tables, -1)
-    lower, upper = torch.tensor(bounds, dtype=torch.float64).T.contiguous()
-    return Comparator(best, dynamic, uniform, lower, upper, torch.equal(lower, upper))
+        share = (deadline - time.monotonic()) / (len(mdps) - done) ** 0.5
+        found.append(_of_one_mdp(*schedule._of_run(run), schedule.counts.double(), share))
+    best, dynamic, uniform, lower, upper = (np.stack(own, -1) for own in zip(*found, strict=True))
+    return Yardsticks(best, dynamic, uniform, lower, upper, np.array(np.array_equal(lower, upper)))
+
+
+def _of_one_mdp(
+    kernels: Kernels, losses: Tensor, counts: Tensor, seconds: float
+) -> tuple[Any, ...]:
+    """The fields of `Yardsticks` but the last, without the axis of MDPs."""
+    layout, totals = kernels.layout, torch.tensordot(counts, losses, 1)
+    distinct, totals = distinct_kernels(kernels.members, counts.sum(1), totals)
+    found = best_fixed_policy(Kernels(layout, distinct, (len(distinct),)), totals, seconds)
+    best = policy_losses(kernels, losses, found.policy)
+    uniform = policy_losses(kernels, losses, layout.uniform_policy())
+    dynamic = _least_losses(kernels, losses)
+    return best.numpy(), dynamic.numpy(), uniform.numpy(), found.lower, found.upper
 
 
 def policy_losses(kernels: Kernels, losses: Tensor, policy: Tensor) -> Tensor:
+    """`[K, J]`: its expected loss in one episode."""
     flows = occupancies(KernelSteps(kernels), policy.expand(*kernels.shape, *policy.shape))
     return torch.stack([(q * losses).flatten(1).sum(1) for q in flows])
 
 
-def least_losses(kernels: Kernels, losses: Tensor) -> Tensor:
+def _least_losses(kernels: Kernels, losses: Tensor) -> Tensor:
+    """`[K, J]`: the loss of an episode's own optimal policy."""
     layout, chunks = kernels.layout, losses.split(max(1, _ENTRIES_AT_ONCE // losses[0].numel()))
     each = (KernelSteps(Kernels(layout, [kernel], ())) for kernel in kernels.members)
     values = [least_values(k, layout.available, c)[1][:, 0, 0] for k in each for c in chunks]

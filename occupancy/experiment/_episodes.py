@@ -29,7 +29,8 @@ def episodes_for(agent: Agent, player: Player, block_length: int) -> Episodes:
     return Compiled(runs, player, block_length)
 
 
-def _located(error: BaseException, episode: int) -> BaseException:
+def with_episode(error: BaseException, episode: int) -> BaseException:
+    """A refusal gets a note of its episode. The argument counts from 0, and the note from 1."""
     if isinstance(error, ValueError):
         error.add_note(f"(in episode {episode + 1})")
     return error
@@ -45,7 +46,7 @@ class ByMethods:
             try:
                 update(play(policy()))
             except ValueError as error:
-                _located(error, start + episode)
+                with_episode(error, start + episode)
                 raise
             if is_due():
                 return episode + 1
@@ -64,7 +65,7 @@ class Compiled:
         while True:
             end, began = min(first + self._stride, stop), time.monotonic()
             if failure := self._runs.tables.repeat(self._episode, first, end):
-                raise _located(failure[1], start + failure[0])
+                raise with_episode(failure[1], start + failure[0])
             pace = (time.monotonic() - began + 1e-7) / (end - first)
             self._stride = max(1, min(4 * self._stride, int(_SECONDS_PER_CALL / pace)))
             if (first := end) == stop or is_due():

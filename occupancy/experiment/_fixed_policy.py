@@ -21,9 +21,7 @@ from occupancy.structure.pattern import positions_in
 from occupancy.tensor.values import greedy, least_values, occupancies
 
 _STARTS = 8
-_GRACE = (
-    2.0  # seconds past the deadline for ruling actions out, which is quick unless rows are long
-)
+_GRACE = 2.0  # seconds past the deadline to rule actions out, which is quick unless rows are long
 _LARGEST_PROGRAMME = 2_000_000  # nonzeros; HiGHS does not keep to its time limit on larger ones
 _ROUNDING = 1e-12  # relative to the total loss
 _NEGLIGIBLE = 1e-10  # likewise: bounds this close count as equal
@@ -150,14 +148,12 @@ def _reach_bound(kernels: Kernels, allowed: np.ndarray) -> np.ndarray:
     bound = np.zeros((count, horizon, width))
     bound[:, 0, 0] = 1
     for k in range(horizon - 1):
-        rows = (
-            _layer_of_all(kernels, k).multiply(np.tile(allowed[k].ravel(), count)[:, None]).tocsr()
-        )
+        is_allowed = np.tile(allowed[k].ravel(), count)[:, None]
+        rows = _layer_of_all(kernels, k).multiply(is_allowed).tocsr()
         best_step = functools.reduce(csr_array.maximum, (rows[a::actions] for a in range(actions)))
         inflow = bound[:, k].ravel() @ best_step
-        bound[:, k + 1] = np.minimum(inflow, best_step.max(0).toarray().ravel()).reshape(
-            count, width
-        )
+        likeliest = best_step.max(0).toarray().ravel()
+        bound[:, k + 1] = np.minimum(inflow, likeliest).reshape(count, width)
     return bound
 
 

@@ -2,20 +2,20 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from occupancy.adversaries import Schedule
-from occupancy.experiment._comparator import comparator
+from occupancy.experiment._comparator import Yardsticks
 from occupancy.structure.host import on_host
 from occupancy.structure.memory import require_memory
 
 MEASURES = ("regret", "regret_upper", "cumulative_loss", "dynamic_regret", "uniform_regret")
 FURTHER_MEASURES = ("clean_regret", "reference_regret")  # a run may lack them
 _COLUMNS = ("episode", "seed", *MEASURES, *FURTHER_MEASURES)
-_BYTES_PER_ROW = 400  # the measures and diagnostics, as arrays and as text
+_BYTES_PER_RECORD = 400  # the measures and diagnostics, as arrays and as text
 _BLOCK = 4096  # episodes
 _BYTES_PER_RUN = 20_000  # a block of episodes
 
@@ -28,33 +28,11 @@ def recorded_episodes(episodes: int) -> np.ndarray:
 
 
 def require_accounts(runs: int, episodes: int) -> None:
-    """Refuse at once a number of runs whose recorded rows and result files would not fit."""
-    rows = len(recorded_episodes(episodes))
+    """Refuse at once a number of runs whose records and result files would not fit."""
+    records = len(recorded_episodes(episodes))
     require_memory(
-        f"the results of {runs:,} seeds", runs * (_BYTES_PER_RUN + _BYTES_PER_ROW * rows)
+        f"the results of {runs:,} seeds", runs * (_BYTES_PER_RUN + _BYTES_PER_RECORD * records)
     )
-
-
-class Yardsticks(NamedTuple):
-    """What the agent's loss is measured against. M is 1 or the number of runs."""
-
-    best: np.ndarray  # [K, J, M], an episode's loss under the best fixed policy found
-    dynamic: np.ndarray  # [K, J, M], under that episode's own optimum
-    uniform: np.ndarray  # [K, J, M], under uniform play
-    lower: np.ndarray  # [M], bounds on the best fixed policy's total loss
-    upper: np.ndarray  # [M]
-    exact: np.ndarray  # a bool
-
-    @classmethod
-    @on_host
-    def solve(cls, schedule: Schedule, seconds: float) -> Self:
-        found = comparator(schedule, seconds=seconds)
-        return cls(*(np.asarray(getattr(found, name)) for name in cls._fields))
-
-    @classmethod
-    def unknown(cls) -> Self:
-        """Zeros, to book against while the adversary has yet to choose."""
-        return cls._make([*np.zeros((3, 1, 1, 1)), *np.zeros((2, 1)), np.array(False)])
 
 
 class Ledger:
@@ -69,7 +47,7 @@ class Ledger:
         self.played = 0
         self.recorded = recorded_episodes(episodes)
         self.diagnostics: dict[str, np.ndarray] = {}  # each [recorded, runs]
-        self._totals = np.zeros((4, runs))  # in the order of `book`
+        self._totals = np.zeros((4, runs))  # regret, loss, dynamic regret and uniform play's regret
         self._history = np.full((len(self.recorded), 4, runs), np.nan)
         # The loss on the uncorrupted MDP: its total, then that at each recorded episode.
         self._clean = np.zeros((1 + len(self.recorded), runs))
@@ -92,7 +70,8 @@ class Ledger:
 
     def book(self, losses: np.ndarray, kernel_index: np.ndarray, loss_index: np.ndarray) -> None:
         """Add the next n episodes, whose expected losses are `[n, runs]`."""
-        best, dynamic, uniform = (table[kernel_index, loss_index] for table in self.yardsticks[:3])
+        tables = self.yardsticks.per_episode
+        best, dynamic, uniform = (table[kernel_index, loss_index] for table in tables)
         terms = np.broadcast_arrays(losses - best, losses, losses - dynamic, uniform - best)
         # One sequential sum, so that rounding does not depend on where blocks begin.
         totals = np.concatenate([self._totals[None], np.stack(terms, 1)]).cumsum(0)
@@ -107,19 +86,18 @@ class Ledger:
         longer = Ledger(yardsticks, schedule.episodes, runs)
         later = longer.recorded[longer.recorded > self.played]
 
-        def lengthened(rows: np.ndarray) -> np.ndarray:
-            return np.concatenate([rows[kept], np.full((len(later), *rows.shape[1:]), np.nan)])
+        def lengthened(past: np.ndarray) -> np.ndarray:
+            return np.concatenate([past[kept], np.full((len(later), *past.shape[1:]), np.nan)])
 
         longer.recorded = np.r_[self.recorded[kept], later]
-        longer.diagnostics = {name: lengthened(rows) for name, rows in self.diagnostics.items()}
+        longer.diagnostics = {name: lengthened(past) for name, past in self.diagnostics.items()}
         longer._history = lengthened(self._history)
         longer._clean = np.concatenate([self._clean[:1], lengthened(self._clean[1:])])
         for start in range(0, self.played, _BLOCK):  # as for an agent that loses nothing
             indices = schedule.indices(start, min(start + _BLOCK, self.played))
             longer.book(np.zeros((len(indices[0]), runs)), *indices)
-        if np.array_equal(yardsticks.best, self.yardsticks.best) and np.array_equal(
-            longer._totals[3], self._totals[3]
-        ):  # the same sums, rounding and all
+        same_best = np.array_equal(yardsticks.best, self.yardsticks.best)
+        if same_best and np.array_equal(longer._totals[3], self._totals[3]):  # keep their rounding
             longer._history, longer._totals = lengthened(self._history), self._totals
         else:
             longer._history[:, :3] += lengthened(self._history)[:, 1:2]
@@ -128,7 +106,7 @@ class Ledger:
 
     def note(self, episode: int, diagnostics: Mapping[str, Any]) -> None:
         """Keep an agent's numbers, each one for all runs or `[runs]`, at a recorded episode."""
-        row, runs = np.searchsorted(self.recorded, episode), self._totals.shape[1]
+        place, runs = np.searchsorted(self.recorded, episode), self._totals.shape[1]
         for name, value in diagnostics.items():
             if name not in self.diagnostics:
                 if not isinstance(name, str) or name in _COLUMNS:
@@ -136,7 +114,7 @@ class Ledger:
                 self.diagnostics[name] = np.full((len(self.recorded), runs), np.nan)
             try:
                 numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-                self.diagnostics[name][row] = numbers.detach().cpu().numpy()
+                self.diagnostics[name][place] = numbers.detach().cpu().numpy()
             except (TypeError, ValueError):
                 raise ValueError(
                     f"the diagnostic {name!r} must be a number or [{runs}] numbers, got {value!r}"
@@ -146,7 +124,7 @@ class Ledger:
         """Each of `MEASURES`, and the regret on the uncorrupted MDP, as `[recorded, runs]`."""
         regret, *others = self._history.transpose(1, 0, 2)
         doubt = 0.0 if self.yardsticks.exact else self.yardsticks.upper - self.yardsticks.lower
-        # The bounds are on the whole run's total; earlier rows take their share of the gap.
+        # The bounds are on the whole run's total; earlier episodes take their share of the gap.
         upper = regret + doubt * (self.recorded / self.recorded[-1])[:, None]
         measures = dict(zip(MEASURES, (regret, upper, *others), strict=True))
         clean = self._clean[1:] - self.recorded[:, None] * self.yardsticks.dynamic[0, 0]

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from occupancy.adversaries import ReactiveSchedule, Schedule
-from occupancy.experiment._episodes import episodes_for
+from occupancy.experiment._episodes import episodes_for, with_episode
 from occupancy.experiment._ledger import Ledger
 from occupancy.experiment._play import Player
 from occupancy.experiment._signals import HeldSignals
@@ -88,5 +88,5 @@ def _note(ledger: Ledger, episode: int, agent: Agent, true_kernel: Callable[[], 
             numbers["kernel_in_set"] = agent.covers(true_kernel())
         ledger.note(episode, numbers)
     except ValueError as error:
-        error.add_note(f"(in episode {episode})")
+        with_episode(error, episode - 1)
         raise

@@ -120,10 +120,8 @@ class Player:
         self._start = start
         # Otherwise fresh arrays for every block: an agent may keep the trajectories that it gets.
         self._block = block = self._kept or self._empty_block(count)
-        block.kernel_index[:count], block.loss_index[:count] = (
-            kernel_index[:, None],
-            loss_index[:, None],
-        )
+        block.kernel_index[:count] = kernel_index[:, None]
+        block.loss_index[:count] = loss_index[:, None]
         for run in range(runs):
             stream = generator(self._seed + run, "play")
             stream.bit_generator.advance(start * horizon)  # type: ignore[attr-defined]
@@ -160,7 +158,7 @@ class Player:
 
 
 def _faults(layout: Layout, policy: Tensor) -> dict[str, Tensor]:
-    """For each way in which a row can fail to be a policy, the `[runs, L, W]` rows that do."""
+    """For each way to be no policy, the states `[runs, L, W]` in which this one is so."""
     available = layout.available
     faults = {
         "holds NaN": policy.isnan().any(-1),
@@ -168,13 +166,13 @@ def _faults(layout: Layout, policy: Tensor) -> dict[str, Tensor]:
         "picks an action that is not available": ((policy != 0) & ~available).any(-1),
         "does not sum to 1": (policy.sum(-1) - 1).abs() > SUM_TOLERANCE,
     }
-    return {name: rows & available.any(-1) for name, rows in faults.items()}
+    return {name: states & available.any(-1) for name, states in faults.items()}
 
 
 def require_policy(name: str, layout: Layout, policy: Tensor) -> None:
-    for fault, rows in _faults(layout, policy).items():
-        if rows.any():
-            run, layer, state = first_index(rows)
+    for fault, states in _faults(layout, policy).items():
+        if states.any():
+            run, layer, state = first_index(states)
             raise ValueError(
                 f"the {name} of run {run} {fault} in state {state} of layer {layer}: "
                 f"{policy[run, layer, state].tolist()}"

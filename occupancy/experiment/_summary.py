@@ -13,8 +13,8 @@ from occupancy.adversaries._corruption import Corruption
 from occupancy.adversaries._schedule import attacked_in_any
 from occupancy.environments._mdp import MDP
 from occupancy.experiment._ledger import Ledger
-from occupancy.experiment._result import agent_label
 from occupancy.experiment._statistics import estimate, margin
+from occupancy.experiment._words import agent_label
 from occupancy.experiment.storage._format import FORMAT_VERSION
 from occupancy.structure.host import on_host
 
@@ -68,15 +68,13 @@ def summarise(
 
 
 def in_words(summary: dict[str, Any]) -> str:
-    regret, exact, seeds = summary["regret"], summary["comparator"]["exact"], summary["seeds"]
-    who = agent_label(summary["agent"], summary["preset"] and f"preset {summary['preset']}")
+    regret, seeds, upper = summary["regret"], summary["seeds"], _upper_end(summary)
     which = f"seeds {seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else f"seed {seeds[0]}"
     interval = " (mean and 95% interval)" if len(seeds) > 1 else ""
-    upper = None if exact else summary["regret_upper"]["mean"]
     uniform = summary["uniform_regret"]
     lines = [
-        f"{who} played {summary['episodes']:,} episodes with {which}.",
-        f"Its regret is {estimate(regret['mean'], regret['margin'], upper)}{interval}.",
+        f"{_who(summary)} played {summary['episodes']:,} episodes with {which}.",
+        f"Its regret is {_mean(regret, upper)}{interval}.",
     ]
     if upper is not None:
         lines.append(
@@ -106,8 +104,22 @@ def in_words(summary: dict[str, Any]) -> str:
     return "\n".join([*lines, *(f"Warning: {warning}" for warning in summary["warnings"])])
 
 
-def _mean(measure: dict[str, Any]) -> str:
-    return estimate(measure["mean"], measure["margin"])
+def in_brief(summary: dict[str, Any]) -> str:
+    warnings = "".join(f"\n  Warning: {warning}" for warning in summary["warnings"])
+    return f"{_who(summary)} has regret {_mean(summary['regret'], _upper_end(summary))}{warnings}"
+
+
+def _who(summary: dict[str, Any]) -> str:
+    return agent_label(summary["agent"], summary["preset"] and f"preset {summary['preset']}")
+
+
+def _upper_end(summary: dict[str, Any]) -> float | None:
+    """Of the mean regret, if that is a range."""
+    return None if summary["comparator"]["exact"] else summary["regret_upper"]["mean"]
+
+
+def _mean(measure: dict[str, Any], upper: float | None = None) -> str:
+    return estimate(measure["mean"], measure["margin"], upper)
 
 
 def _over_seeds(values: np.ndarray) -> dict[str, Any]:

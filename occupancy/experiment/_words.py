@@ -141,3 +141,8 @@ def _agent(name: str, preset: str | None) -> list[str]:
     words = _AGENTS[base] if base else _AGENTS.get(config_name(name), printable(name))
     more = printable(name[len(base) + 1 :]).replace("_", " ") if base else ""
     return [f"{words} ({printable(preset)})" if preset else words, *filter(None, [more])]
+
+
+def agent_label(agent: str, preset: str | None) -> str:
+    """As a user types it, to pick a learner."""
+    return agent if preset is None else f"{agent} ({preset})"

@@ -8,6 +8,8 @@ from hydra.utils import instantiate
 from places import CONF
 from torch.testing import assert_close
 
+import agents
+import occupancy
 from occupancy import environments, optimal_policy, policy_values, read_mdp
 from occupancy.adversaries import (
     Adversary,
@@ -252,3 +254,17 @@ def test_every_config_builds_and_the_parts_compose():
             schedule = instantiate(config.adversary).schedule(instantiate(config.env), 200)
             assert (len(schedule.kernels) > 1) == (attack != "none")
             assert (len(schedule.losses) > 1) == (loss != "stochastic")
+
+
+def test_an_index_that_is_not_pure_is_noticed():
+    rng = np.random.default_rng(0)
+    agent = agents.Uniform(DECOY.layout, 2000)
+    tables = (DECOY.layout, [DECOY.kernel, DECOY.attack_kernel], [DECOY.loss])
+    for index in (lambda t: rng.integers(2, size=len(t)), lambda t: t == t[0]):
+        with pytest.raises(ValueError, match="kernel_index is not a pure function"):
+            Schedule(*tables, episodes=50, kernel_index=index)
+    watching = Schedule(
+        *tables, episodes=2000, kernel_index=lambda t: np.full(len(t), int(agent.played) > 0)
+    )
+    with pytest.raises(ValueError, match="it gave 0 and now gives 1"):
+        occupancy.run(DECOY, agent, 2000, adversary=watching)

@@ -192,3 +192,10 @@ def test_spaces_that_start_above_zero():
     adapter.record(9, 1, False)
     adapter.record(7, 0, False)
     assert adapter.trajectory().states.tolist() == [[0, 1, 2, 0]]
+
+
+def test_the_horizon_is_the_shortest_time_limit():
+    limited = gymnasium.wrappers.TimeLimit
+    nested, outer = (limited(gymnasium.make("FrozenLake-v1"), steps) for steps in (500, 7))
+    bare = limited(type(nested.unwrapped)(), 20)
+    assert [from_gymnasium(env).layout.horizon for env in (nested, bare, outer)] == [100, 20, 7]

@@ -1,4 +1,4 @@
-"""Playing an episode: exact evaluation, sampling, the torch twin, and bad policies."""
+"""Playing an episode: exact evaluation, sampling, other devices, and bad policies."""
 
 import itertools
 
@@ -78,17 +78,17 @@ def test_paths_and_losses_come_with_their_probabilities():
 
 
 @pytest.mark.parametrize(("bernoulli", "runs"), [(True, ()), (False, (RUNS,))])
-def test_torch_twin_matches_the_kernel(second_device, bernoulli, runs):
+def test_a_policy_on_another_device_plays_alike(second_device, bernoulli, runs):
     mdp = ragged_mdp(bernoulli=bernoulli, runs=runs)
     policy = random_policy(mdp.layout, RUNS)
-    compiled, twin = player_of(mdp, RUNS, 8), player_of(mdp, RUNS, 8)
+    on_host, elsewhere = player_of(mdp, RUNS, 8), player_of(mdp, RUNS, 8)
     for _ in range(8):
         for own, other in zip(
-            compiled.play(policy), twin.play(policy.to(second_device)), strict=True
+            on_host.play(policy), elsewhere.play(policy.to(second_device)), strict=True
         ):
             assert other.device.type == second_device.type
             assert torch.equal(own, other.cpu())
-    np.testing.assert_allclose(twin.expected_losses, compiled.expected_losses, rtol=1e-14)
+    np.testing.assert_allclose(elsewhere.expected_losses, on_host.expected_losses, rtol=1e-14)
     with pytest.raises(ValueError, match="does not sum to 1"):
         occupancy.play(mdp, (2 * policy).to(second_device), 0)
 

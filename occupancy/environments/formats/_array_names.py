@@ -40,16 +40,16 @@ def roles_of(names: Sequence[str], arrays: Any, source: object) -> dict[str, str
         if name is not None and name not in names:
             raise ValueError(f"there is no array {name!r}. The file has: {', '.join(names)}")
     found = {role: name for role, name in given.items() if name is not None}
-    if rival := {"reward": "loss", "loss": "reward"}.get(
-        next((r for r in found if r in ("reward", "loss")), "")
-    ):
-        given.setdefault(rival, None)
+    for role, rival in (("reward", "loss"), ("loss", "reward")):
+        if role in found:
+            given.setdefault(rival, None)
     for role in (role for role in ALIASES if role not in given):
         free = [name for name in names if name not in found.values()]
         fitting = [n for n in free if column_name(n) in (column_name(role), *ALIASES[role])]
         if len(fitting := [role] if role in free else fitting) > 1:
             raise ValueError(f"both {' and '.join(fitting[:2])} could be the {role}. {_hint(role)}")
-        found |= dict.fromkeys([role], fitting[0]) if fitting else {}
+        if fitting:
+            found[role] = fitting[0]
     others = [name for name in names if name not in found.values()]
     open_roles = [role for role in ALIASES if role not in found and role not in given]
     for name in (name for name in others if name.casefold() not in _NO_SLIPS):

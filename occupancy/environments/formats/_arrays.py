@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from occupancy.environments._mdp import MDP
-from occupancy.environments._unrolled import unroll
+from occupancy.environments._unrolling import unroll
 from occupancy.structure.inputs import as_table, require_unit_interval
 from occupancy.structure.layout import Layout
 

@@ -31,10 +31,8 @@ def read_csv(source: Any, *, horizon: int, start: object, outcome: object, colum
     states, actions = names_in(table, "state", "next_state"), names_in(table, "action")
     _refuse_misspelt_states(table)
     probability, reward = table.with_rewards("probability")
-    transitions, first = (
-        _transitions(table, probability, states, actions),
-        _start_index(table, states, start),
-    )
+    transitions = _transitions(table, probability, states, actions)
+    first = _start_index(table, states, start)
     if (ends := torch.tensor(table.flags("terminal"))).any():
         transitions.successor[ends], states = len(states), with_end(states)
     mdp = from_entries(

@@ -9,7 +9,7 @@ import numpy as np
 
 from occupancy.environments._intervals import IntervalMDP
 from occupancy.environments._mdp import MDP, require_mdp
-from occupancy.environments._unrolled import AXES
+from occupancy.environments._unrolling import AXES
 from occupancy.environments.formats import _saved
 from occupancy.environments.formats._columns import Columns
 from occupancy.environments.formats._csv import read_csv

@@ -56,8 +56,8 @@ def _as_meant(role: str, table: Any) -> Any:
         return [csr_array(matrix) for matrix in table.ravel()]
     if hasattr(table, "toarray") and role != "kernel":
         table = table.toarray()
-    is_table = role in ("kernel", "available", "state_ids") or table.ndim > 2
-    is_table |= role in ("reward", "loss") and min(table.shape) > 1
-    return (
-        table if is_table else table.reshape(-1) if role in ("reward", "loss") else table.squeeze()
-    )
+    if role in ("kernel", "available", "state_ids") or table.ndim > 2:
+        return table
+    if role in ("reward", "loss"):
+        return table if min(table.shape) > 1 else table.reshape(-1)
+    return table.squeeze()

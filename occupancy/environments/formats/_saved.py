@@ -94,10 +94,8 @@ def _layered(arrays: dict[str, Any]) -> MDP:
 
 
 def _unrolled(arrays: dict[str, Any], horizon: int | None, start: object) -> MDP:
-    available, chances = (
-        torch.tensor(arrays["available"]).bool(),
-        as_table("chances", arrays["chances"]),
-    )
+    available = torch.tensor(arrays["available"]).bool()
+    chances = as_table("chances", arrays["chances"])
     (states, actions), reward = available.shape, as_table("reward", arrays["reward"])
     state, action, successor = np.unravel_index(
         np.ravel_multi_index(arrays["entries"], (states, actions, states)),

@@ -12,18 +12,18 @@ from hydra.utils import instantiate
 
 from occupancy.adversaries import ReactiveSchedule, Schedule
 from occupancy.adversaries._schedule import require_episodes
-from occupancy.environments import IntervalMDP
 from occupancy.environments._mdp import MDP
 from occupancy.environments.formats._prism import SIDE_FILES
+from occupancy.experiment._experiment import Experiment, playable, schedule_of
 from occupancy.experiment._ledger import require_accounts
 from occupancy.experiment._reference import NAMED, reference_policy
-from occupancy.experiment._run import Experiment, schedule_of
 from occupancy.experiment.storage._code import users_sources
-from occupancy.experiment.storage._identity import Identity, fingerprint
+from occupancy.experiment.storage._fingerprints import fingerprint
+from occupancy.experiment.storage._identity import Identity
 from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.memory import require_memory
 
-GROUPS = ("env", "adversary", "agent")
+_GROUPS = ("env", "adversary", "agent")
 _NO_EFFECT_ON_RESULTS = ("checkpoint_seconds", "overwrite", "progress", "threads")
 # Folders of the first release lack these keys, so they count only where they are switched on.
 _OFF_IF_ABSENT = (
@@ -46,9 +46,9 @@ Config = dict[str, Any]
 
 def identify(config: Config, choices: dict[str, str], home: Path) -> Identity:
     """`choices` names the option picked in each group; relative paths start at `home`."""
-    settings: dict[str, Any] = {group: choices.get(group) or "custom" for group in GROUPS}
+    settings: dict[str, Any] = {group: choices.get(group) or "custom" for group in _GROUPS}
     for group, choice in choices.items():
-        if group.partition("/")[0] in GROUPS and choice:  # such as adversary/losses
+        if group.partition("/")[0] in _GROUPS and choice:  # such as adversary/losses
             settings[group.replace("/", ".")] = choice
     settings |= {key: value for key, value in _leaves(config) if key not in _NO_EFFECT_ON_RESULTS}
     settings = {key: value for key, value in settings.items() if value or key not in _OFF_IF_ABSENT}
@@ -89,10 +89,9 @@ def build(config: Config, name: str, home: Path) -> Experiment:
         torch.set_num_threads(whole_number("threads", config["threads"], least=1))
     placement = _placement(config["device"], config["dtype"])
     scale = real_number("corruption_scale", config["corruption_scale"])
-    nodes = {group: _with_located_paths(config[group], home) for group in GROUPS}
+    nodes = {group: _with_located_paths(config[group], home) for group in _GROUPS}
 
-    mdp, _ = _create("env", nodes["env"], batch)
-    mdp = mdp.mdp if isinstance(mdp, IntervalMDP) and mdp.mdp else mdp
+    mdp = playable(_create("env", nodes["env"], batch)[0])
     if not isinstance(mdp, MDP):
         raise ValueError(f"env must build an occupancy.MDP, got {type(mdp).__name__}")
     require_memory(
@@ -110,7 +109,7 @@ def build(config: Config, name: str, home: Path) -> Experiment:
     times = config["checkpoint_seconds"], config["comparator_seconds"]
     experiment = Experiment(mdp, schedule, agent, name, batch["seed"], *times, config["progress"])
     experiment = experiment._replace(adversary=adversary, agent_is_told_episodes="episodes" in told)
-    if (runs := experiment.count_runs()) != batch["runs"]:
+    if (runs := experiment.checked_runs()) != batch["runs"]:
         raise ValueError(f"seeds is {batch['runs']}, but the agent's policy is for {runs} runs")
     if _names_a_file("reference", reference := config["reference"]):
         reference = str(_located(reference, home))

@@ -19,15 +19,16 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from occupancy.environments import decoy
 from occupancy.experiment._play import play
-from occupancy.experiment._run import conduct, require_extensible, tables_fingerprint
-from occupancy.experiment._statistics import estimate
-from occupancy.experiment._summary import in_words
+from occupancy.experiment._run import conduct
+from occupancy.experiment._summary import in_brief, in_words
 from occupancy.experiment._terminal import show
 from occupancy.experiment.command._config import Config, build, derived_keys, identify
 from occupancy.experiment.command._isolation import isolated
 from occupancy.experiment.command._sweep import record_job, task_overrides
 from occupancy.experiment.storage import _format as files
+from occupancy.experiment.storage._fingerprints import tables_fingerprint
 from occupancy.experiment.storage._folder import RunFolder
+from occupancy.experiment.storage._going_on import require_extensible
 from occupancy.experiment.storage._identity import BUILT_TABLES, Identity
 from occupancy.structure.inputs import checked_flag
 
@@ -123,7 +124,7 @@ class Job:
             show(f"{job} failed")
             return None
         record("finished")
-        show(f"{job} {verb}: {_in_brief(summary)}")
+        show(f"{job} {verb}: {in_brief(summary)}")
         return summary["regret"]["mean"]
 
     def _read_config(self) -> None:
@@ -210,11 +211,3 @@ def _own_name(sweep: Path, folder: Path, number: int) -> str:
     """A job's folder, where the sweep names it by more than its number."""
     name = os.path.relpath(folder, sweep)
     return "" if name == str(number) else f" {files.printable(name)}"
-
-
-def _in_brief(summary: dict[str, Any]) -> str:
-    upper = None if summary["comparator"]["exact"] else summary["regret_upper"]["mean"]
-    regret = estimate(summary["regret"]["mean"], summary["regret"]["margin"], upper)
-    preset = f" (preset {summary['preset']})" if summary["preset"] else ""
-    warnings = "".join(f"\n  Warning: {warning}" for warning in summary["warnings"])
-    return f"{summary['agent']}{preset} has regret {regret}{warnings}"

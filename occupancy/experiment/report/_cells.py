@@ -14,11 +14,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from occupancy.experiment._result import agent_label
-from occupancy.experiment._words import Words
+from occupancy.experiment._words import Words, agent_label
 from occupancy.experiment.report._runs import Run
 from occupancy.experiment.storage import _format as files
-from occupancy.experiment.storage._identity import BUILT_TABLES, ENV_NAMES, scenario_name
+from occupancy.experiment.storage._identity import (
+    BUILT_TABLES,
+    ENV_NAMES,
+    scenario_name,
+    with_whole_numbers,
+)
 
 Settings = dict[str, Any]
 Item = TypeVar("Item")
@@ -82,12 +86,9 @@ class Cell:
 
     def of_learner(self, without: str = "") -> Settings:
         """The settings that its label must give beside its name."""
-        named = (
-            "variant",
-            "agent.preset",
-            without,
-            "" if self.settings.get("variant") else "agent",
-        )
+        named = ["variant", "agent.preset", without]
+        if not self.settings.get("variant"):
+            named.append("agent")
         own = (key for key in self.shown if key in self.settings and key not in named)
         return {key: self.shown[key] for key in own if is_of_learner(key)}
 
@@ -185,11 +186,8 @@ def _redrawn(runs: Sequence[Run]) -> set[str]:
 
 def _settings(run: Run, file_names: dict[str, str], is_redrawn: bool) -> Settings:
     """All that decides a run's numbers, but for its seeds."""
-    settings = {
-        key: int(value) if isinstance(value, float) and value.is_integer() else value
-        for key, value in run.record["settings"].items()
-        if key not in ("seed", "seeds")
-    }
+    recorded = with_whole_numbers(run.record["settings"])
+    settings = {key: value for key, value in recorded.items() if key not in ("seed", "seeds")}
     for key, digest in run.record["fingerprints"].items():
         if key in settings:  # one name for each file, and one file for each name
             name = str(settings[key])

@@ -108,18 +108,18 @@ def _report(options: argparse.Namespace) -> None:
     words, measures = style.words, list(dict.fromkeys(["regret", *options.measure]))
     tables = [regret_table(cells, options.reference, words)]
     if options.overview:  # in place of a figure for each scenario
-        everything = Overview.of(cells, words)
-        tables.insert(0, everything.table())
-        figures = [Figure("overview", "Overview", everything, NOTE)]
+        overview = Overview.of(cells, words)
+        tables.insert(0, overview.table())
+        figures = [Figure("overview", "Overview", overview, NOTE)]
     else:
         tables += [fits_table(trends, words)] if trends else []
         figures = figures_of(cells, trends, measures, style)
     varied = ", ".join(dict.fromkeys(key for cell in cells for key in cell.shown)) or "nothing"
-    overview = f"Finished runs: {len(runs)}. Settings: {len(cells)}. What varied: {varied}."
+    census = f"Finished runs: {len(runs)}. Settings: {len(cells)}. What varied: {varied}."
     notices = _notices(cells, trends, problems)
     found = list(findings(cells, trends, words))
 
-    show(printable(overview), *(table.text() for table in tables[: 1 if options.overview else 2]))
+    show(printable(census), *(table.text() for table in tables[: 1 if options.overview else 2]))
     show("\n" + "\n\n".join(textwrap.fill(plain(text), 100) for text in found))
     for heading, items in notices.items():
         show("\n  ".join([f"\n{heading}", *map(printable, items)]))
@@ -132,7 +132,7 @@ def _report(options: argparse.Namespace) -> None:
     for figure, names in zip(figures, pictures, strict=True):
         figure.plot.save(*(output / name for name in names))
     texts[_PAGE] = page(
-        f"Report on {where}", found, overview, notices, tables, figures, cells, output
+        f"Report on {where}", found, census, notices, tables, figures, cells, output
     )
     for name, text in texts.items():
         with replacing(output / name) as file:
@@ -151,7 +151,7 @@ def _notices(
         remarks += [
             f"{cell.learner()} on {cell.scenario()}: {text}" for text in dict.fromkeys(said)
         ]
-    best = (best_value(trend) for trend in trends if trend.is_of_learner)
+    best = (best_value(trend, Words()) for trend in trends if trend.is_of_learner)
     remarks += [plain(text) for text, is_at_edge in best if is_at_edge]
     notices = {"Runs left out": list(map(str, problems)), "Warnings": remarks}
     return {heading: items for heading, items in notices.items() if items}

@@ -38,20 +38,16 @@ class Style(NamedTuple):
 
 
 def figures_of(
-    cells: Sequence[Cell],
-    trends: Sequence[Trend],
-    measures: Sequence[str],
-    style: Style | None = None,
+    cells: Sequence[Cell], trends: Sequence[Trend], measures: Sequence[str], style: Style
 ) -> list[Figure]:
-    style = style or Style()
     looks = looks_of([(cell.name, cell.learner()) for cell in cells])
-    figures = [
-        *(figure for measure in measures for figure in _curves(cells, measure, looks, style)),
+    drafts = [
+        *(draft for measure in measures for draft in _curves(cells, measure, looks, style)),
         *_trends(trends, looks, style),
         *_weights(cells, style.words),
     ]
     named = []
-    for stem, group in grouped(figures, lambda figure: _slug(figure[0])).items():
+    for stem, group in grouped(drafts, lambda draft: _slug(draft.stem)).items():
         for count, (_, section, subject, plot, what) in enumerate(group, 1):
             name = stem if len(group) == 1 else f"{stem}-{count}-{_slug(subject)}"
             caption = f"{what}: {plot.title}."
@@ -109,9 +105,8 @@ def _upper(cell: Cell, measure: str) -> Any:
 
 def _trends(trends: Sequence[Trend], looks: dict[str, Look], style: Style) -> Iterator[_Draft]:
     words = style.words
-    for (key, axis, scenario), group in grouped(
-        trends, lambda t: (t.key, t.axis, t.scenario)
-    ).items():
+    groups = grouped(trends, lambda trend: (trend.key, trend.axis, trend.scenario))
+    for (key, axis, scenario), group in groups.items():
         curves = [
             Curve(
                 trend.cells[0].learner_in(words, key),
@@ -138,10 +133,8 @@ def _weights(cells: Sequence[Cell], words: Words) -> Iterator[_Draft]:
     for cell in cells:
         title = f"{cell.learner_in(words)} on {cell.scenario_in(words)}"
         if plot := weights_plot(title, cell.episodes, cell.measures, cell.summary["attacked"]):
-            what, subject = (
-                "The master's weight on each arm",
-                f"{cell.learner()}: {cell.scenario()}",
-            )
+            what = "The master's weight on each arm"
+            subject = f"{cell.learner()}: {cell.scenario()}"
             yield _Draft("weights", "The master's weights", subject, plot, what)
 
 

@@ -46,10 +46,8 @@ def plot_policy(
     policy = _one_table("policy", mdp, policy)
     require_policy("policy", mdp.layout, policy[None])
     q = occupancies(KernelSteps(Kernels(mdp.layout, mdp._kernels.members[:1], ())), policy)
-    visits, weights = (
-        _by_state(mdp, q, layer).sum(1),
-        _by_state(mdp, q if layer is None else policy, layer),
-    )
+    visits = _by_state(mdp, q, layer).sum(1)
+    weights = _by_state(mdp, q if layer is None else policy, layer)
     mass = weights.sum(1, keepdims=True)
     chances, ax = weights / np.where(mass > 0, mass, np.nan), axes_of(ax)
     if mdp.grid is None:
@@ -131,9 +129,8 @@ def _by_state(mdp: MDP, table: Tensor, layer: int | None) -> np.ndarray:
         states, ids = len(mdp._available), mdp.layout.state_ids
     kept = slice(None) if layer is None else slice(layer, layer + 1)
     sums = table.new_zeros(states + 1, actions)
-    return sums.index_add(0, ids[kept].flatten().clamp(0, states), table[kept].flatten(0, 1))[
-        :-1
-    ].numpy()
+    sums = sums.index_add(0, ids[kept].flatten().clamp(0, states), table[kept].flatten(0, 1))
+    return sums[:-1].numpy()
 
 
 def _heat(

@@ -38,7 +38,7 @@ pre { white-space: pre-wrap; font-size: .8rem }
 def page(
     title: str,
     findings: Sequence[str],
-    overview: str,
+    census: str,
     notices: dict[str, list[str]],
     tables: Sequence[Table],
     figures: Sequence[Figure],
@@ -47,7 +47,7 @@ def page(
 ) -> str:
     """`folder` holds the figures' PNG files."""
     parts = [_HEAD, _tag("title", title), _tag("h1", title)]
-    parts += [*(_tag("p", plain(text)) for text in findings), _tag('p class="note"', overview)]
+    parts += [*(_tag("p", plain(text)) for text in findings), _tag('p class="note"', census)]
     for heading, items in notices.items():
         listed = "".join(_tag("li", item) for item in items)
         parts.append(f'<div class="notices">{_tag("h2", heading)}<ul>{listed}</ul></div>')

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,16 @@ from occupancy.structure.inputs import checked_flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+class _Series(NamedTuple):
+    """One learner's numbers."""
+
+    name: str
+    label: str
+    episodes: np.ndarray  # [n]
+    measures: dict[str, np.ndarray]  # each [n, seeds]
+    is_exact: bool
 
 
 def plot_regret(
@@ -47,15 +57,17 @@ def plot_regret(
     from occupancy.experiment._plots import SCALES, Curve, Plot, looks_of, uniform_curve
 
     words, scales = Words(labels), SCALES[one_of("scale", scale, tuple(SCALES))]
-    series = chosen(_series(runs, words), agents, lambda own: (own[0], config_name(own[0])))
-    looks, curves = looks_of([own[:2] for own in series]), list[Curve]()
+    series = _of_results(runs, words) or _of_frame(runs, words)
+    series = chosen(series, agents, lambda own: (own.name, config_name(own.name)))
+    looks, curves = looks_of([(own.name, own.label) for own in series]), list[Curve]()
     for name, label, x, measures, is_exact in series:
         if not isinstance(measure, str) or measure not in measures:
             raise ValueError(f"{name} has no measure {measure!r}, but {', '.join(measures)}")
         upper = None if is_exact or measure != "regret" else measures["regret_upper"]
         curves.append(Curve(label, x, measures[measure], *looks[label], upper=upper))
     if checked_flag("uniform", uniform):
-        curves.append(uniform_curve(series[0][2], series[0][3].__getitem__, exact=series[0][4]))
+        own = series[0]
+        curves.append(uniform_curve(own.episodes, own.measures.__getitem__, exact=own.is_exact))
     plot = Plot("", words.key(measure), curves, words.key("episode"), _attacked(runs), [scales])
     plot.draw(ax := axes_of(ax))
     return ax
@@ -101,35 +113,34 @@ def _attacked(runs: Any) -> Any:
     return spans[0] if all(own == spans[0] for own in spans) else ()
 
 
-def _series(runs: Any, words: Words) -> list[tuple[str, str, np.ndarray, dict, bool]]:
-    """Each learner's name, label, episodes, measures `[n, seeds]`, and whether regret is exact."""
-    series: list[Any] = []
+def _of_results(runs: Any, words: Words) -> list[_Series]:
+    series: list[_Series] = []
     for key, result in _results(runs).items():
-        name, preset = result.summary["agent"], result.summary["preset"]
-        label = given(key) if isinstance(runs, Mapping) else words.agent(name, preset, {})
-        label += f", {len(series) + 1}" * any(label == own[1] for own in series)
+        name, summary = result.summary["agent"], result.summary
+        label = words.agent(name, summary["preset"], {})
+        if isinstance(runs, Mapping):
+            name, label = str(key), given(key)
+        if any(label == own.label for own in series):
+            label += f", {len(series) + 1}"
         measures = {measure: values.numpy() for measure, values in result.measures.items()}
-        name = str(key) if isinstance(runs, Mapping) else name
-        series.append(
-            (name, label, result.episodes.numpy(), measures, result.summary["comparator"]["exact"])
-        )
-    if series:
-        return series
-    if (
-        not {"learner", "scenario", "episode", "seed"} <= set(getattr(runs, "columns", ()))
-        or runs.empty
-    ):
+        is_exact = summary["comparator"]["exact"]
+        series.append(_Series(name, label, result.episodes.numpy(), measures, is_exact))
+    return series
+
+
+def _of_frame(frame: Any, words: Words) -> list[_Series]:
+    columns = set(getattr(frame, "columns", ()))
+    if not {"learner", "scenario", "episode", "seed"} <= columns or frame.empty:
         raise ValueError("runs must be a Result, a list or a dict of them, or rows of read_runs")
-    if len(scenarios := runs["scenario"].unique()) > 1:
+    if len(scenarios := frame["scenario"].unique()) > 1:
         raise ValueError(
             f"runs holds {len(scenarios)} scenarios. Choose one, as in "
             f"frame[frame.scenario == {scenarios[0]!r}]"
         )
-    varied = runs.attrs.get("varied", {})
-    for learner, rows in runs.drop_duplicates(["learner", "episode", "seed"]).groupby(
-        "learner", sort=False
-    ):
-        first, numbers = rows.iloc[0], rows.loc[:, "episode":].select_dtypes("number")
+    series, varied = [], frame.attrs.get("varied", {})
+    distinct = frame.drop_duplicates(["learner", "episode", "seed"])
+    for learner, part in distinct.groupby("learner", sort=False):
+        first, numbers = part.iloc[0], part.loc[:, "episode":].select_dtypes("number")
         name = next(n for n in (first.get("variant"), first["agent"]) if isinstance(n, str))
         preset = first["preset"] if isinstance(first["preset"], str) else None
         label = words.own.get(learner) or words.agent(name, preset, varied.get(learner, {}))
@@ -140,7 +151,6 @@ def _series(runs: Any, words: Words) -> list[tuple[str, str, np.ndarray, dict, b
             for key in table.columns.unique(0)
             if table[key].notna().any(axis=None)
         }
-        series.append(
-            (name, label, table.index.to_numpy(), measures, bool(rows["regret_exact"].all()))
-        )
+        is_exact = bool(part["regret_exact"].all())
+        series.append(_Series(name, label, table.index.to_numpy(), measures, is_exact))
     return series

@@ -32,10 +32,9 @@ def leaders(group: Sequence[Cell]) -> list[Cell]:
     return [best, *(cell for cell in group if cell is not best and is_level(cell))]
 
 
-def best_value(trend: Trend, words: Words | None = None) -> tuple[str, bool]:
+def best_value(trend: Trend, words: Words) -> tuple[str, bool]:
     """A sentence on a sweep of a learner's number, and whether the best is at the grid's edge."""
     best, *level = leaders(trend.cells)
-    place, words = trend.cells.index(best), words or Words()
     learner, scenario = best.learner_in(words, trend.key), best.scenario_in(words, trend.key)
     text = (
         f"{learner} on {scenario} is best with {words.setting(trend.key, best.shown[trend.key])}, "
@@ -43,8 +42,9 @@ def best_value(trend: Trend, words: Words | None = None) -> tuple[str, bool]:
     )
     if level:
         text += f" Level with that: {_joined([f'{cell.shown[trend.key]:g}' for cell in level])}."
-    if is_at_edge := place in (0, len(trend.cells) - 1):
-        text += f" That is the edge of the grid, so try {'larger' if place else 'smaller'} values."
+    if is_at_edge := trend.is_at_edge(best):
+        direction = "smaller" if best is trend.cells[0] else "larger"
+        text += f" That is the edge of the grid, so try {direction} values."
     return text, is_at_edge
 
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from occupancy.experiment._result import read_measures
 from occupancy.experiment.storage import _format as files
+from occupancy.experiment.storage._results import read_measures
 
 
 class Run(NamedTuple):
-    """A finished run."""
+    """A finished folder, with all its seeds."""
 
     folder: Path
     record: dict[str, Any]  # settings.json

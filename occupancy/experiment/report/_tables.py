@@ -68,7 +68,7 @@ def fits_table(trends: Sequence[Trend], words: Words) -> Table:
     for trend in trends:
         slope, exponent, first = trend.slope(), trend.exponent(), trend.cells[0]
         best = leaders(trend.cells)[0] if trend.is_of_learner else None
-        is_at_edge = best in (first, trend.cells[-1])
+        is_at_edge = best is not None and trend.is_at_edge(best)
         value = best and best.shown[trend.key]
         against = trend.key if trend.axis == trend.key else f"{trend.axis}, set by {trend.key}"
         remark = "" if trend.exact else " [lower ends of ranges]"

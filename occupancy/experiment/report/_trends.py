@@ -9,7 +9,7 @@ from occupancy.experiment._statistics import margin
 from occupancy.experiment._words import Words
 from occupancy.experiment.report._cells import Cell, grouped, is_of_learner
 
-CORRUPTION = "corruption C^P"
+_CORRUPTION_AXIS = "corruption C^P"
 
 
 class Fit(NamedTuple):
@@ -41,10 +41,13 @@ class Trend(NamedTuple):
     def is_of_learner(self) -> bool:
         return is_of_learner(self.key)
 
+    def is_at_edge(self, cell: Cell) -> bool:
+        return cell in (self.cells[0], self.cells[-1])
+
     def axis_in(self, words: Words) -> str:
         if self.axis == self.key:
             return words.key(self.key)
-        return words.key("corruption" if self.axis == CORRUPTION else "corruption_bound")
+        return words.key("corruption" if self.axis == _CORRUPTION_AXIS else "corruption_bound")
 
     def final(self, measure: str) -> np.ndarray:
         """`[points, seeds]`, NaN where a point lacks a seed that another has."""
@@ -87,7 +90,7 @@ def trends_of(cells: Sequence[Cell]) -> Iterator[Trend]:
                 corruption = np.array([cell.corruption for cell in series])
                 if key.startswith("adversary.") and (np.diff(corruption) > 1e-9).all():
                     exact = all(cell.corruption_exact for cell in series)
-                    axis = CORRUPTION if exact else f"upper bound on {CORRUPTION}"
+                    axis = _CORRUPTION_AXIS if exact else f"upper bound on {_CORRUPTION_AXIS}"
                     yield Trend(key, axis, series, corruption)
 
 
@@ -101,8 +104,10 @@ def _slope(x: np.ndarray, y: np.ndarray) -> float:
 
 
 def _jackknife(fit: Callable[[np.ndarray], float], table: np.ndarray) -> Fit:
-    """The fit to the rows' means. Its interval leaves a seed out of all points at once, since
-    points that share seeds are not independent."""
+    """The fit to the means of `table` `[points, seeds]`.
+
+    Its interval leaves a seed out of all points at once: points that share seeds are dependent.
+    """
     value, seeds = fit(np.nanmean(table, 1)), table.shape[1]
     if (np.isfinite(table).sum(1) < 2).any():
         return Fit(value, np.nan)

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from occupancy.experiment.storage import _format as files
-from occupancy.experiment.storage._identity import AGENT_ARGUMENTS, Identity
+from occupancy.experiment.storage._fingerprints import AGENT_ARGUMENTS
+from occupancy.experiment.storage._identity import Identity
 
 _WAY_OUT = "Choose another folder, or pass overwrite=true to replace it"
 

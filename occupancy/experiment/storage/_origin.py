@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from occupancy.adversaries import ReactiveSchedule, Schedule
-from occupancy.experiment.storage._identity import agent_fingerprints, fingerprint
-
-_BLOCK = 2**16
+from occupancy.experiment.storage._fingerprints import agent_fingerprints, fingerprint
 
 
 class Origin(NamedTuple):
@@ -26,9 +24,7 @@ class Origin(NamedTuple):
     def differs_in_bernoulli_alone(self, schedule: Schedule) -> bool:
         other = copy.copy(schedule)
         other.bernoulli = not schedule.bernoulli
-        return self.episodes == other.episodes and self.schedule == fingerprint(
-            _contents(other, self.episodes)
-        )
+        return self.schedule == fingerprint(_contents(other, other.episodes))
 
 
 def _contents(schedule: Schedule, episodes: int) -> Iterator[bytes]:
@@ -42,7 +38,6 @@ def _contents(schedule: Schedule, episodes: int) -> Iterator[bytes]:
     ]
     losses = [fingerprint([table, schedule.bernoulli]) for table in schedule.losses]
     digests = [np.array([int(d, 16) for d in found], np.uint64) for found in (kernels, losses)]
-    for start in range(0, episodes, _BLOCK):
-        indices = schedule.indices(start, min(start + _BLOCK, episodes))
+    for indices in schedule._index_blocks(0, episodes):
         for table, index in zip(digests, indices, strict=True):
             yield table[index].tobytes()

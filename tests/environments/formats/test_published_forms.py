@@ -12,7 +12,6 @@ from torch.testing import assert_close
 
 import occupancy
 from occupancy import environments
-from occupancy.experiment._run import tables_fingerprint
 
 ROWS = [(0, 0, 0, 1.0, 1), (0, 1, 1, 0.5, 20), (0, 1, 0, 0.5, 0), (1, 0, 1, 1.0, 0)]  # worth 15
 # A forest that is left to grow or cut, as [A, S, S] and [S, A]. Over 10 steps it is worth 26.01.
@@ -95,7 +94,7 @@ def test_a_frame_with_or_without_an_index():
 
 def test_the_forms_of_pymdptoolbox():
     sparse = [scipy.sparse.csr_matrix(matrix) for matrix in FOREST]
-    for_each_move = np.repeat(TIMBER.T[..., None], 3, -1)
+    for_each_move = np.broadcast_to(TIMBER.T[..., None], FOREST.shape)
     for kernel, reward, axes in (
         (FOREST, TIMBER, "ASS"),
         (FOREST, for_each_move, "ASS"),
@@ -107,6 +106,13 @@ def test_the_forms_of_pymdptoolbox():
         assert mdp.optimal_return() == pytest.approx(26.01)
     by_state = environments.unroll(sparse, [0, 1, 4], horizon=3)
     assert by_state.optimal_return() == pytest.approx(0.9 + 0.09 + 0.81 * 4)
+
+
+def test_a_file_with_the_action_first(tmp_path):
+    np.savez(tmp_path / "m.npz", kernel=FOREST, reward=TIMBER)
+    assert value(tmp_path / "m.npz", 10, axes="ASS") == pytest.approx(26.01)
+    with pytest.warns(UserWarning, match=r"by its shape, the kernel is \[A, S, S\]"):
+        assert value(tmp_path / "m.npz", 10) == pytest.approx(26.01)
 
 
 def test_arrays_of_other_names(tmp_path):
@@ -193,7 +199,9 @@ def edited():
 def test_a_saved_mdp_comes_back_whole(tmp_path, build):
     occupancy.save_mdp(mdp := build(), tmp_path / "m.npz")
     again = occupancy.read_mdp(tmp_path / "m.npz")
-    assert tables_fingerprint(again) == tables_fingerprint(mdp) and again.layout == mdp.layout
+    assert again.layout == mdp.layout
+    for name in ("kernel", "loss"):  # to the bit, so that a run's folder knows it again
+        assert getattr(again, name).numpy().tobytes() == getattr(mdp, name).numpy().tobytes()
     for name in ("reward_range", "state_names", "action_names", "grid", "bernoulli"):
         assert getattr(again, name) == getattr(mdp, name)
     assert_close(again.attack_kernel, mdp.attack_kernel)

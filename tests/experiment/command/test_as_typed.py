@@ -3,19 +3,12 @@
 import json
 import sys
 
-import gymnasium
-import numpy as np
 import pytest
 import torch
-from gymnasium.envs.toy_text import FrozenLakeEnv
-from gymnasium.wrappers import TimeLimit
 
 import agents
 import occupancy
-from occupancy.adversaries import Schedule
-from occupancy.environments import decoy, unroll
-from occupancy.experiment.report._cells import cells_of
-from occupancy.experiment.report._runs import find_runs
+from occupancy.environments import unroll
 from occupancy.experiment.storage._code import users_sources
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -83,7 +76,7 @@ def test_mdps_that_a_factory_drew_anew_are_neither_paired_nor_resumed(command, h
             "-m", *SHORT[1:], f"env={env}", "agent=uniform,ucbvi", f"hydra.sweep.dir={env}"
         )
         assert done.returncode == 0
-        assert len({cell.scenario() for cell in cells_of(find_runs([home / env])[0])}) == scenarios
+        assert occupancy.read_runs(home / env).scenario.nunique() == scenarios
     (home / "drawn" / "0" / "summary.json").unlink()
     assert "built another MDP" in command(*SHORT, "env=drawn", "hydra.run.dir=drawn/0").stderr
 
@@ -96,48 +89,6 @@ def test_fingerprinting_a_users_code_imports_none_of_it(tmp_path, monkeypatch):
     found = users_sources("agent", "untouched.inner.Agent")
     assert list(found) == ["agent.module untouched", "agent.module untouched.inner"]
     assert "untouched" not in sys.modules
-
-
-def test_the_horizon_is_the_shortest_time_limit():
-    nested = TimeLimit(gymnasium.make("FrozenLake-v1"), 500)
-    bare, outer = TimeLimit(FrozenLakeEnv(), 20), TimeLimit(gymnasium.make("FrozenLake-v1"), 7)
-    assert [occupancy.from_gymnasium(env).layout.horizon for env in (nested, bare, outer)] == [
-        100,
-        20,
-        7,
-    ]
-
-
-def test_arrays_with_the_action_first(tmp_path):
-    forest = np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3])
-    reward = np.array([[0, 0], [0, 1], [4, 2]])
-    np.savez(tmp_path / "m.npz", kernel=forest, reward=reward)
-    assert occupancy.read_mdp(
-        tmp_path / "m.npz", horizon=10, axes="ASS"
-    ).optimal_return() == pytest.approx(26.01)
-    with pytest.warns(UserWarning, match=r"by its shape, the kernel is \[A, S, S\]"):
-        guessed = occupancy.read_mdp(tmp_path / "m.npz", horizon=10)
-    assert guessed.optimal_return() == pytest.approx(26.01)
-    by_successor = np.broadcast_to(reward.T[..., None], forest.shape)
-    assert unroll(forest, by_successor, horizon=10, axes="ASS").optimal_return() == pytest.approx(
-        26.01
-    )
-
-
-def test_a_rule_that_is_not_pure_is_noticed():
-    mdp, rng = decoy(), np.random.default_rng(0)
-    agent, tables = (
-        agents.Uniform(mdp.layout, 2000),
-        (mdp.layout, [mdp.kernel, mdp.attack_kernel], [mdp.loss]),
-    )
-    for rule in (lambda t: rng.integers(2, size=len(t)), lambda t: t == t[0]):
-        with pytest.raises(ValueError, match="kernel_index is not a pure function"):
-            Schedule(*tables, episodes=50, kernel_index=rule)
-    watching = Schedule(
-        *tables, episodes=2000, kernel_index=lambda t: np.full(len(t), int(agent.played) > 0)
-    )
-    with pytest.raises(ValueError, match="it gave 0 and now gives 1"):
-        occupancy.run(mdp, agent, 2000, adversary=watching)
 
 
 @pytest.mark.parametrize(

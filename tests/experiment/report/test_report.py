@@ -13,15 +13,15 @@ import torch
 from scipy import stats
 
 import occupancy
-from occupancy.experiment._ledger import MEASURES
-from occupancy.experiment._result import write_result
 from occupancy.experiment.report._cells import cells_of
 from occupancy.experiment.report._command import main
 from occupancy.experiment.report._figures import Style, figures_of
 from occupancy.experiment.report._runs import find_runs
 from occupancy.experiment.report._trends import trends_of
 from occupancy.experiment.storage._format import write_record
+from occupancy.experiment.storage._results import write_result
 
+MEASURES = ("regret", "regret_upper", "cumulative_loss", "dynamic_regret", "uniform_regret")
 NOISE = np.random.default_rng(0).normal(size=(8, 6))
 
 
@@ -29,7 +29,7 @@ NOISE = np.random.default_rng(0).normal(size=(8, 6))
 def write(tmp_path, monkeypatch):
     """Writes a finished run with this final regret for each seed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("occupancy.experiment._result._write_plots", lambda *_: None)
+    monkeypatch.setattr("occupancy.experiment.storage._results._write_plots", lambda *_: None)
     numbers = itertools.count()
 
     def write(final, varied=(), *, seed=0, doubt=0.0, corruption=0.0, extra=None, **record):
@@ -55,7 +55,9 @@ def write(tmp_path, monkeypatch):
             "versions": {"occupancy": "0.1.0"},
         }
         episodes = torch.arange(1, 5) * settings["episodes"] // 4
-        write_result(folder, occupancy.Result(summary, episodes, measures, torch.zeros(1)), "")
+        write_result(
+            folder, occupancy.Result(summary, episodes, measures, torch.zeros(1)), settings
+        )
         return folder
 
     return write
@@ -68,6 +70,11 @@ def cells():
 def report(*options):
     main(["sweep", *options])
     return pandas.read_csv("sweep/report/table.csv")
+
+
+def fits():
+    report()
+    return pandas.read_csv("sweep/report/fits.csv").itertuples()
 
 
 @pytest.mark.usefixtures("no_plots")
@@ -85,17 +92,18 @@ def test_means_intervals_and_paired_differences(write):
     assert report("--reference", "b").difference[0] == pytest.approx(-b.difference)
 
 
-def test_only_seeds_are_pooled(write):
+@pytest.mark.usefixtures("no_plots")
+def test_only_seeds_are_pooled(write, capsys):
     path = {"env.path": "m.csv"}
     write([1.0, 2.0], path, fingerprints={"env.path": "one"})
     write([2.0, 6.0], {"env.path": "copy.csv"}, seed=1, fingerprints={"env.path": "one"})
     write([9.0], path, fingerprints={"env.path": "two"})
     write([7.0], path | {"agent.rate": 2}, fingerprints={"env.path": "one"})
     write([5.0], path, fingerprints={"env.path": "one", "agent.module mine": "edited"})
-    found = cells()
-    finals = [cell.measures["regret"][-1].tolist() for cell in found]
-    assert finals == [[1, 2, 6], [9], [7], [5]] and found[0].repeated_seeds == 1
-    assert len({(cell.scenario(), cell.learner()) for cell in found}) == 4
+    table = report()
+    assert sorted(zip(table.regret, table.seeds, strict=True)) == [(3, 3), (5, 1), (7, 1), (9, 1)]
+    assert not table.duplicated(["scenario", "learner"]).any()
+    assert capsys.readouterr().out.count("run more than once count once") == 1
 
 
 def test_labels_name_what_varied_and_no_more(write):
@@ -108,25 +116,28 @@ def test_labels_name_what_varied_and_no_more(write):
     for learner, env, episodes in itertools.product(learners, envs, (100, 200)):
         length = {"episodes": episodes, "adversary.episodes": episodes // 10}
         write([1.0], learner | env | length, derived=["adversary.episodes"])
-    assert {cell.learner() for cell in cells()} == {"a (paper) rate=1", "a (paper) rate=2", "b"}
-    assert cells()[3].scenario() == "river, adversary front, episodes=200"
+    labels = occupancy.read_runs("sweep").drop_duplicates("run")
+    assert set(labels.learner) == {"a (paper) rate=1", "a (paper) rate=2", "b"}
+    assert labels.scenario.iloc[3] == "river, adversary front, episodes=200"
     assert [trend.key for trend in trends_of(cells())] == ["episodes"] * 6 + ["agent.rate"] * 4
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_slope_and_exponent_with_their_intervals(write):
     x = np.array([100, 400, 1600, 6400])
     finals = 3 * np.sqrt(x)[:, None] * (1 + NOISE[:4] / 50)
     for attacked, final in zip(x.tolist(), finals, strict=True):
         write(final, {"adversary.episodes": attacked}, corruption=1.8 * attacked)
-    by_key, by_corruption = trends_of(cells())
+    by_key, by_corruption = fits()
     slopes = np.polyfit(x, finals, 1)[0]
-    assert by_key.slope() == pytest.approx(
+    assert (by_key.slope, by_key.slope_margin) == pytest.approx(
         (slopes.mean(), stats.t.ppf(0.975, 5) * stats.sem(slopes))
     )
-    assert by_corruption.slope().value == pytest.approx(slopes.mean() / 1.8)
-    exponents, fit = np.polyfit(np.log(x), np.log(finals), 1)[0], by_key.exponent()
-    assert abs(fit.value - 0.5) < fit.margin
-    assert fit.margin == pytest.approx(stats.t.ppf(0.975, 5) * stats.sem(exponents), rel=0.05)
+    assert by_corruption.slope == pytest.approx(slopes.mean() / 1.8)
+    exponents = np.polyfit(np.log(x), np.log(finals), 1)[0]
+    assert abs(by_key.exponent - 0.5) < by_key.exponent_margin
+    margin = stats.t.ppf(0.975, 5) * stats.sem(exponents)
+    assert by_key.exponent_margin == pytest.approx(margin, rel=0.05)
 
 
 def test_an_agent_keeps_its_colour(write):
@@ -135,7 +146,7 @@ def test_an_agent_keeps_its_colour(write):
             write([1.0, 2.0], {"env": env, "agent": name})
     first, second = (
         {curve.label: curve[3:6] for curve in figure.plot.curves}
-        for figure in figures_of(cells(), [], ["regret"])
+        for figure in figures_of(cells(), [], ["regret"], Style())
     )
     assert len(set(first.values())) == 3 and second.items() <= first.items()
 
@@ -194,7 +205,7 @@ def test_uniform_play_is_drawn_on_request(write):
     for run in (run for cell in found for run in cell.runs):
         run.measures["uniform_regret"] = 10 * run.measures["regret"]
     trends = list(trends_of(found))
-    assert all(len(f.plot.curves) == 1 for f in figures_of(found, trends, ["regret"]))
+    assert all(len(f.plot.curves) == 1 for f in figures_of(found, trends, ["regret"], Style()))
     figures = figures_of(found, trends, ["regret"], Style(uniform=True))
     assert len(figures) == 3
     for curve in (figure.plot.curves[-1] for figure in figures):
@@ -227,8 +238,7 @@ def test_the_latex_table_marks_the_winner_and_those_level_with_it(write):
 def test_a_sweep_of_an_agents_number_names_the_best(write, capsys, regrets, best, warns):
     for rate, regret in zip((0.01, 0.1, 1), regrets, strict=True):
         write(regret + NOISE[0], {"agent.learning_rate": rate})
-    report()
-    (fit,) = pandas.read_csv("sweep/report/fits.csv").itertuples()
+    (fit,) = fits()
     assert fit.best == best and fit.best_at_edge == warns and np.isnan(fit.exponent)
     terminal = capsys.readouterr().out
     assert (
@@ -236,11 +246,12 @@ def test_a_sweep_of_an_agents_number_names_the_best(write, capsys, regrets, best
     )
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_two_points_get_no_exponent(write):
     for episodes in (100, 400):
         write([episodes / 10] * 2, {"episodes": episodes})
-    (trend,) = trends_of(cells())
-    assert np.isnan(trend.exponent().value) and trend.slope().value == pytest.approx(0.1)
+    (fit,) = fits()
+    assert np.isnan(fit.exponent) and fit.slope == pytest.approx(0.1)
 
 
 def test_options_reach_the_figure(write, monkeypatch):
@@ -346,4 +357,5 @@ def test_a_grid_of_learning_rates_gets_a_logarithmic_axis_and_no_slope(write):
     report()
     assert "slope" not in Path("sweep/report/fits.tex").read_text()
     found = cells()
-    assert figures_of(found, list(trends_of(found)), [])[0].plot.scales == [("log", "linear")]
+    (figure,) = figures_of(found, list(trends_of(found)), [], Style())
+    assert figure.plot.scales == [("log", "linear")]

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 import agents
 import occupancy
 from occupancy.adversaries import Burst
-from occupancy.experiment._result import read_result
 from occupancy.experiment.storage._folder import RunFolder
+from occupancy.experiment.storage._results import read_result
 
 pytestmark = [
     pytest.mark.usefixtures("no_plots"),
