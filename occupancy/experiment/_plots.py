@@ -18,8 +18,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from occupancy.experiment._labels import MATH, for_matplotlib, math
 from occupancy.experiment._statistics import margin
-from occupancy.experiment._words import config_name
-from occupancy.experiment.storage._format import printable
+from occupancy.experiment._words import Words, config_name
 from occupancy.structure.files import replacing
 
 # Okabe and Ito's colours but yellow, then Paul Tol's muted ones: both suit colour-blind readers.
@@ -34,7 +33,6 @@ SCALES = {
     "logx": ("log", "linear"),
     "logy": ("linear", "log"),
 }
-_ARMS = {"weight_": "guess", "arm_": "arm"}  # the prefixes of a master's diagnostics
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1)))
 _MARKERS = "os^DvPX<>ph*d8"
 # The agents that ship keep their look from one report to the next.
@@ -229,14 +227,11 @@ def weights_plot(
     episodes: np.ndarray,
     measures: Mapping[str, np.ndarray],
     attacked: Sequence[Sequence[int]],
+    settings: Mapping[str, Any],
+    words: Words,
 ) -> Plot | None:
     """A master's weights over time, if the measures hold them."""
-    names = {
-        name: f"{word} {printable(name.removeprefix(prefix))}"
-        for prefix, word in _ARMS.items()
-        for name in measures
-        if name.startswith(prefix)
-    }
+    names = {name: label for name in measures if (label := words.weight(name, settings))}
     shades = map(
         matplotlib.colors.to_hex, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(names)))
     )

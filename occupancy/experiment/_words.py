@@ -30,6 +30,7 @@ _AGENTS = {
     "restarted_q": "Restarted Q",
     "uniform": "Uniform play",
 }
+_DEFAULT_ARMS = {"0": "TrackingUCBVI", "1": "PredictiveOMD"}  # of agents.Ensemble
 _CHOICES = {
     "env": {
         "decoy": "Decoy MDP",
@@ -119,6 +120,16 @@ class Words:
         parts = _agent(name, preset) if own is None else [own]
         return ", ".join([*parts, *(self.setting(*item) for item in details.items())])
 
+    def weight(self, measure: str, settings: Mapping[str, Any]) -> str | None:
+        """Of a master's weight on one arm. None if the measure is another."""
+        if measure.startswith("weight_"):
+            return f"guess {printable(measure.removeprefix('weight_'))}"
+        if not measure.startswith("arm_"):
+            return None
+        number = measure.removeprefix("arm_")
+        arm, name = f"arm {printable(number)}", _class_of_arm(number, settings)
+        return arm if name is None else f"{self.agent(name, None, {})} ({arm})"
+
     def scenario(self, settings: Mapping[str, Any], details: Mapping[str, Any]) -> str:
         path = settings.get("env.path")
         env = settings.get("env.name") or (path and PurePath(str(path)).name) or settings["env"]
@@ -131,6 +142,17 @@ class Words:
 def config_name(name: str) -> str:
     """robust_omd for RobustOMD, so that a run from Python looks like one from the command."""
     return next((known for known in _AGENTS if known.replace("_", "") == name.lower()), name)
+
+
+def _class_of_arm(number: str, settings: Mapping[str, Any]) -> str | None:
+    """Only a config names an ensemble's arms: a run from Python does not record them."""
+    if (
+        settings.get("agent._target_") == "agents.Ensemble"
+        and settings.get("agent.arms", ()) is None
+    ):
+        return _DEFAULT_ARMS.get(number)
+    target = settings.get(f"agent.arms.{number}._target_")
+    return None if target is None else str(target).rpartition(".")[2]
 
 
 def _agent(name: str, preset: str | None) -> list[str]:

@@ -124,7 +124,6 @@ def test_results_depend_on_neither_batch_nor_blocks(monkeypatch):
 def test_memory_does_not_grow_with_episodes():
     def peak(episodes):
         schedule = Front().schedule(MDP, episodes)
-        schedule.attacked = list  # it scans in blocks longer than these runs
         tracemalloc.start()
         occupancy.run(MDP, Plain(MDP.layout, 1), episodes, adversary=schedule)
         size = tracemalloc.get_traced_memory()[1]

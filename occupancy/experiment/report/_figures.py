@@ -132,7 +132,10 @@ def _trends(trends: Sequence[Trend], looks: dict[str, Look], style: Style) -> It
 def _weights(cells: Sequence[Cell], words: Words) -> Iterator[_Draft]:
     for cell in cells:
         title = f"{cell.learner_in(words)} on {cell.scenario_in(words)}"
-        if plot := weights_plot(title, cell.episodes, cell.measures, cell.summary["attacked"]):
+        attacked = cell.summary["attacked"]
+        if plot := weights_plot(
+            title, cell.episodes, cell.measures, attacked, cell.settings, words
+        ):
             what = "The master's weight on each arm"
             subject = f"{cell.learner()}: {cell.scenario()}"
             yield _Draft("weights", "The master's weights", subject, plot, what)

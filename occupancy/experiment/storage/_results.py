@@ -93,13 +93,14 @@ def _write_plots(
     from occupancy.experiment._plots import Curve, Plot, looks_of, uniform_curve, weights_plot
 
     upper = None if summary["comparator"]["exact"] else measures["regret_upper"]
-    name = Words().agent(summary["agent"], summary["preset"], {})
-    title = Words().scenario(settings, {})
+    words = Words()
+    name = words.agent(summary["agent"], summary["preset"], {})
+    title, attacked = words.scenario(settings, {}), summary["attacked"]
     look = looks_of([(summary["agent"], name)])[name]
     curves = [
         Curve(name, episodes, measures["regret"], *look, upper=upper),
         uniform_curve(episodes, measures.__getitem__, exact=upper is None),
     ]
-    Plot(title, "regret", curves, attacked=summary["attacked"]).save(folder / files.REGRET_PLOT)
-    if weights := weights_plot(f"{name} on {title}", episodes, measures, summary["attacked"]):
+    Plot(title, "regret", curves, attacked=attacked).save(folder / files.REGRET_PLOT)
+    if weights := weights_plot(f"{name} on {title}", episodes, measures, attacked, settings, words):
         weights.save(folder / files.WEIGHTS_PLOT)

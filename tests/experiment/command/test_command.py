@@ -69,6 +69,25 @@ def test_corral_leaves_its_weights_and_dtype_is_obeyed(command):
     assert np.load("r/policy.npz")["policy"].dtype == np.float32
 
 
+def test_an_ensembles_weights_bear_the_names_of_its_arms(command, monkeypatch):
+    legends = {}
+
+    def save(plot, path, *others):
+        legends[path.relative_to(Path.cwd()).as_posix()] = [curve.label for curve in plot.curves]
+
+    monkeypatch.setattr("occupancy.experiment._plots.Plot.save", save)
+    arms = [
+        f"{{_target_:agents.{name},_partial_:true}}" for name in ("TrackingUCBVI", "PredictiveOMD")
+    ]
+    for folder, listed in (("usual", "null"), ("listed", f"[{','.join(arms)}]")):
+        command("agent=ensemble", f"agent.arms={listed}", "episodes=20", f"hydra.run.dir={folder}")
+        assert legends[f"{folder}/weights.png"] == [
+            "Tracking UCBVI (arm 0)",
+            "Predictive OMD (arm 1)",
+        ]
+    assert_same_results("usual", "listed")  # so those are the default's arms
+
+
 @pytest.mark.usefixtures("no_plots")
 def test_device_is_obeyed(command, second_device):
     run = ("agent=uniform", "episodes=3", "adversary=front", "adversary.episodes=1")

@@ -103,6 +103,7 @@ def play_and_check(config, home):
     np.testing.assert_allclose(result.policy.sum(-1)[0], layout.available.any(-1), atol=1e-9)
 
 
+@pytest.mark.usefixtures("no_plots")
 @pytest.mark.parametrize("case", covering_sample(), ids="-".join)
 def test_the_pairing_runs(case, tmp_path):
     play_and_check(config_of(*case), tmp_path)

@@ -288,7 +288,8 @@ def test_the_overview_gives_shares_the_worst_case_and_the_time(write):
     assert Path("sweep/report/overview.pdf").exists()
 
 
-def test_uniform_play_from_python_serves_against_a_watcher(write):
+def test_uniform_play_from_python_serves_against_a_watcher(write, monkeypatch):
+    monkeypatch.setattr(matplotlib.figure.Figure, "savefig", lambda *_, **__: None)
     for name, regret in (("Uniform", 8.0), ("UCBVI", 2.0)):
         (write([regret], {"agent": name}) / "attack.npz").touch()
     report("--overview")
