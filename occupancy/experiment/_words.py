@@ -30,6 +30,7 @@ _AGENTS = {
     "restarted_q": "Restarted Q",
     "uniform": "Uniform play",
 }
+_DEFAULT_ARMS = {"0": "TrackingUCBVI", "1": "PredictiveOMD"}  # of agents.Ensemble
 _CHOICES = {
     "env": {
         "decoy": "Decoy MDP",
@@ -119,6 +120,16 @@ class Words:
         parts = _agent(name, preset) if own is None else [own]
         return ", ".join([*parts, *(self.setting(*item) for item in details.items())])
 
+    def weight(self, measure: str, settings: Mapping[str, Any]) -> str | None:
+        """Of a master's weight on one arm. None if the measure is another."""
+        if measure.startswith("weight_"):
+            return f"guess {printable(measure.removeprefix('weight_'))}"
+        if not measure.startswith("arm_"):
+            return None
+        number = measure.removeprefix("arm_")
+        arm, name = f"arm {printable(number)}", _class_of_arm(number, settings)
+        return arm if name is None else f"{self.agent(name, None, {})} ({arm})"
+
     def scenario(self, settings: Mapping[str, Any], details: Mapping[str, Any]) -> str:
         path = settings.get("env.path")
         env = settings.get("env.name") or (path and PurePath(str(path)).name) or settings["env"]
@@ -133,6 +144,17 @@ def config_name(name: str) -> str:
     return next((known for known in _AGENTS if known.replace("_", "") == name.lower()), name)
 
 
+def _class_of_arm(number: str, settings: Mapping[str, Any]) -> str | None:
+    """Only a config names an ensemble's arms: a run from Python does not record them."""
+    if (
+        settings.get("agent._target_") == "agents.Ensemble"
+        and settings.get("agent.arms", ()) is None
+    ):
+        return _DEFAULT_ARMS.get(number)
+    target = settings.get(f"agent.arms.{number}._target_")
+    return None if target is None else str(target).rpartition(".")[2]
+
+
 def _agent(name: str, preset: str | None) -> list[str]:
     """A variant such as ucbvi_tuned is an agent's name and more."""
     base = max(
@@ -141,3 +163,8 @@ def _agent(name: str, preset: str | None) -> list[str]:
     words = _AGENTS[base] if base else _AGENTS.get(config_name(name), printable(name))
     more = printable(name[len(base) + 1 :]).replace("_", " ") if base else ""
     return [f"{words} ({printable(preset)})" if preset else words, *filter(None, [more])]
+
+
+def agent_label(agent: str, preset: str | None) -> str:
+    """As a user types it, to pick a learner."""
+    return agent if preset is None else f"{agent} ({preset})"

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from occupancy.experiment.storage import _format as files
-from occupancy.experiment.storage._identity import AGENT_ARGUMENTS, Identity
+from occupancy.experiment.storage._fingerprints import AGENT_ARGUMENTS
+from occupancy.experiment.storage._identity import Identity
 
 _WAY_OUT = "Choose another folder, or pass overwrite=true to replace it"
 
@@ -91,13 +92,13 @@ class RunFolder:
         paths = (self / files.CHECKPOINT, self / files.FINAL)
         return next((path for path in paths if path.exists()), None)
 
+    def holds_another_run(self, difference: str) -> ValueError:
+        return ValueError(f"{self.path} holds another run: {difference}. {_WAY_OUT}")
+
     def not_extensible(self, reason: str) -> ValueError:
         assert self.shorter is not None
         (difference, *_) = self.identity.differences(self.shorter)
-        return ValueError(
-            f"{self.path} holds another run: {difference}. It cannot be extended, as {reason}. "
-            f"{_WAY_OUT}"
-        )
+        return self.holds_another_run(f"{difference}. It cannot be extended, as {reason}")
 
     def _write_settings(self) -> None:
         known = {"settings": self.identity.settings, "fingerprints": self.identity.fingerprints}
@@ -146,7 +147,7 @@ class RunFolder:
             self.shorter = earlier
             return True
         if differences and not left_nothing:
-            raise ValueError(f"{self.path} holds another run: {'; '.join(differences)}. {_WAY_OUT}")
+            raise self.holds_another_run("; ".join(differences))
         if not differences:
             if AGENT_ARGUMENTS in self.identity.fingerprints.keys() - comparable.fingerprints:
                 warnings.warn(
