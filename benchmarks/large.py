@@ -17,7 +17,7 @@ from benchmarks import models
 from benchmarks.first_release import both_releases, output_of
 from benchmarks.measure import heading, in_own_process, megabytes, one_core, row, seconds
 from benchmarks.peers import clarabel_entropy
-from tests import certificate
+from tests.support import certificate
 
 ICU_VARIABLE = "ICU_SEPSIS"
 BOX_HORIZON, BOX_COST = 30, 100.0

@@ -9,7 +9,7 @@ from torch import Tensor
 from benchmarks.measure import Size, forward_and_backward, heading, one_core, problem, row, seconds
 from benchmarks.peers import SOLVERS, ConicModel
 from occupancy import BoxPolytope, BregmanProjection, LogBarrier
-from tests.optimality import kkt_residual
+from tests.support.optimality import kkt_residual
 
 CASES = [((3, 3, 2), 32), ((5, 5, 3), 32), ((10, 10, 4), 2)]
 

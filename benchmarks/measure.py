@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from occupancy import BoxPolytope, BregmanProjection
-from tests.problems import layout_of, random_box
+from tests.support.problems import layout_of, random_box
 
 Size = tuple[int, int, int]  # L, W, A
 Result = TypeVar("Result")

@@ -151,7 +151,7 @@ class MDP:
             of runs, if it has one.
 
         Raises:
-            ValueError: if the MDP was built from layers.
+            ValueError: if the MDP was built from layers, or its `kernel` or `loss` was changed.
 
         Example:
             >>> environments.riverswim(states=6).stationary().kernel.shape

@@ -83,14 +83,25 @@ class UnrolledMDP(MDP):
         self.layout = unrolled_layout(available, horizon, self._first, runs=self._runs.numel())
         self.bernoulli = checked_flag("bernoulli", bernoulli)
 
-        loss, self.reward_range = losses_of_rewards(reward, available, reward_range)
-        self.loss = loss.new_zeros(*self._runs, *self.layout.pair_shape)
-        self.loss[..., 1:, :, :] = loss[..., None, : self.layout.width, :]
-        if self._first is not None:
-            self.loss[..., 0, 0, :] = loss[..., self._first, :]
+        self._step_loss, self.reward_range = losses_of_rewards(reward, available, reward_range)
+        self.loss = self._layered_loss()
         chances = transitions.probability.reshape(-1, len(transitions.state))
         members = [self._layered(own) for own in chances]
         self._kernels = Kernels(self.layout, members, ()).for_runs(tuple(self._runs))
+        self._first_members = self._kernels.members  # an edit of `kernel` replaces this list
+
+    def _layered_loss(self) -> Tensor:
+        loss = self._step_loss.new_zeros(*self._runs, *self.layout.pair_shape)
+        loss[..., 1:, :, :] = self._step_loss[..., None, : self.layout.width, :]
+        if self._first is not None:
+            loss[..., 0, 0, :] = self._step_loss[..., self._first, :]
+        return loss
+
+    @property
+    def _is_edited(self) -> bool:
+        """Whether a user has changed its layers, so that the shared tables are out of date."""
+        is_same_kernel = self._kernels.members is self._first_members
+        return not (is_same_kernel and torch.equal(self.loss, self._layered_loss()))
 
     def _layered(self, probability: Tensor) -> SparseKernel:
         """The stored rows are those of the pairs, then the start's, then the end's."""
@@ -108,6 +119,11 @@ class UnrolledMDP(MDP):
 
     @on_host
     def stationary(self) -> StationaryTables:
+        if self._is_edited:
+            raise ValueError(
+                f"the kernel or the loss of {self} was changed, so its stationary tables are out "
+                f"of date. Change those of a fresh MDP instead, and pass them to unroll"
+            )
         *places, probability = self._transitions
         shape = (*self._available.shape, len(self._available))
         members = [
@@ -115,12 +131,12 @@ class UnrolledMDP(MDP):
             for own in probability.expand(*self._runs, -1).reshape(-1, len(places[0]))
         ]
         kernel = (torch.stack(members) if self._runs else members[0].clone()).coalesce()
-        loss, _ = losses_of_rewards(self._reward, self._available, self.reward_range)
-        return StationaryTables(
-            kernel, loss, *(t.clone() for t in (self._reward, self._start, self._available))
-        )
+        tables = self._step_loss, self._reward, self._start, self._available
+        return StationaryTables(kernel, *(table.clone() for table in tables))
 
     def _optimal_returns(self) -> Tensor:
+        if self._is_edited:
+            return super()._optimal_returns()
         state, action, successor, probability = self._transitions
         pair = state * self.layout.actions + action
         reward = self._reward.masked_fill(~self._available, -torch.inf).flatten(-2)

@@ -148,6 +148,21 @@ def test_an_mdp_can_be_copied():
         assert torch.equal(twin.kernel, mdp.kernel)
 
 
+@pytest.mark.parametrize("copied", [lambda mdp: mdp, lambda mdp: pickle.loads(pickle.dumps(mdp))])
+def test_an_unrolled_mdp_that_was_edited_answers_for_its_new_tables(copied):
+    untouched, richer, stuck = (riverswim(states=3, horizon=4) for _ in range(3))
+    assert untouched.kernel.sum() > 0
+    richer.loss[1:] = 0
+    stuck.kernel[1, :, 1] = stuck.kernel[1, :, 0]
+    stuck.kernel[2, :, 1] = stuck.kernel[2, :, 0]
+    assert copied(untouched).stationary().loss.shape == (3, 2)
+    assert copied(richer).optimal_return() == pytest.approx(3.005)
+    assert copied(stuck).optimal_return() == pytest.approx(4 * 0.005)
+    for edited in (richer, stuck):
+        with pytest.raises(ValueError, match="was changed"):
+            copied(edited).polytope(discount=0.9)
+
+
 def test_size_limits(monkeypatch):
     monkeypatch.delenv("OCCUPANCY_MEMORY_GB", raising=False)
     with pytest.raises(ValueError, match=r"loading .* would need about 5,760\.0 GB"):

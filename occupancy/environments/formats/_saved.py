@@ -21,8 +21,8 @@ def arrays_of(mdp: MDP) -> dict[str, Any]:
     shared |= {name: getattr(mdp, name) for name in _NAMES if getattr(mdp, name)}
     shared |= {"grid_shape": mdp.grid.shape, "grid_moves": mdp.grid.moves} if mdp.grid else {}
     shared |= stored("attack", mdp._attack) if mdp._attack else {}
-    if isinstance(mdp, UnrolledMDP) and _is_as_unrolled(mdp, tables := _stationary_arrays(mdp)):
-        return shared | tables
+    if isinstance(mdp, UnrolledMDP) and not mdp._is_edited:
+        return shared | _stationary_arrays(mdp)
     layout = mdp.layout
     shared |= {} if layout.state_ids is None else {"state_ids": layout.state_ids.numpy()}
     tables = {
@@ -43,13 +43,6 @@ def _stationary_arrays(mdp: UnrolledMDP) -> dict[str, Any]:
         "start": mdp._start.numpy(),
         "horizon": np.array(mdp.layout.horizon - (mdp._first is None)),
     }
-
-
-def _is_as_unrolled(mdp: MDP, tables: dict[str, Any]) -> bool:
-    """A user may have changed its layers in place."""
-    twin = _unrolled(tables, None, None)
-    ours, theirs = (stored("", own._kernels).values() for own in (mdp, twin))
-    return torch.equal(mdp.loss, twin.loss) and all(map(np.array_equal, ours, theirs))
 
 
 def mdp_of(path: Path, arrays: dict[str, Any], *, horizon: int | None, start: object) -> MDP:

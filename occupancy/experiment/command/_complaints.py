@@ -39,7 +39,11 @@ def in_one_line(error: BaseException, overrides: list[str]) -> str | None:
         return None
     if misspelt := re.match(r"Could not override '([^']*)'", text):
         key = misspelt[1].partition("@")[0]
-        hint = _nearest(key, _known_keys(overrides)) or f" To add one, write +{key}=..."
+        known = _known_keys(overrides)
+        if key in known and "/" in key:
+            parent, _, part = key.rpartition("/")
+            return f"{key}= cannot be chosen: this {parent} has no {part} among its defaults."
+        hint = _nearest(key, known) or f" To add one, write +{key}=..."
         return f"there is no key {key!r}.{hint}"
     return " ".join(text.partition("\n\n")[0].split())
 

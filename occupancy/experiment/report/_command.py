@@ -96,6 +96,9 @@ def _style(options: argparse.Namespace, cells: Sequence[Cell]) -> Style:
 
 
 def _report(options: argparse.Namespace) -> None:
+    for flag in ("measure", "scale", "uniform"):
+        if options.overview and getattr(options, flag):
+            raise ValueError(f"--{flag} is for curves over time, and --overview draws none")
     folders = options.folders
     output = options.output or folders[0] / "report"
     runs, problems = find_runs(folders)
@@ -108,7 +111,7 @@ def _report(options: argparse.Namespace) -> None:
     words, measures = style.words, list(dict.fromkeys(["regret", *options.measure]))
     tables = [regret_table(cells, options.reference, words)]
     if options.overview:  # in place of a figure for each scenario
-        overview = Overview.of(cells, words)
+        overview = Overview.of(cells, style)
         tables.insert(0, overview.table())
         figures = [Figure("overview", "Overview", overview, NOTE)]
     else:

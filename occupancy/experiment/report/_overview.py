@@ -14,6 +14,7 @@ from occupancy.experiment._plots import save
 from occupancy.experiment._statistics import margin
 from occupancy.experiment._words import Words, config_name
 from occupancy.experiment.report._cells import Cell, brief_labels, grouped
+from occupancy.experiment.report._figures import Style
 from occupancy.experiment.report._ranking import leaders
 from occupancy.experiment.report._table import Table
 
@@ -36,10 +37,11 @@ class Overview(NamedTuple):
     leads: np.ndarray
     microseconds: np.ndarray  # [learners]
     is_exact: bool
+    style: Style
 
     @classmethod
-    def of(cls, cells: Sequence[Cell], words: Words) -> "Overview":
-        groups = list(grouped(cells, Cell.scenario).values())
+    def of(cls, cells: Sequence[Cell], style: Style) -> "Overview":
+        words, groups = style.words, list(grouped(cells, Cell.scenario).values())
         labels = brief_labels(groups, words)
         rows = grouped(cells, labels.__getitem__)
         shares, margins, leads = np.full((3, len(rows), len(groups)), np.nan)
@@ -57,7 +59,7 @@ class Overview(NamedTuple):
             names = [group[0].scenario_in(words) for group in groups]
         tables = (table[order] for table in (shares, margins, leads == 1, times))
         exact = all(cell.exact for cell in cells)
-        return cls._make([[list(rows)[i] for i in order], names, *tables, exact])
+        return cls._make([[list(rows)[i] for i in order], names, *tables, exact, style])
 
     @property
     def worst(self) -> np.ndarray:
@@ -94,7 +96,10 @@ class Overview(NamedTuple):
     def _figure(self) -> Figure:
         shades = np.c_[self.shares, self.worst, np.full(len(self.learners), np.nan)]
         rows, columns = shades.shape
-        figure = Figure(figsize=(2.6 + 0.43 * columns, 1.5 + 0.19 * rows), layout="constrained")
+        size = self.style.size or (2.6 + 0.43 * columns, 1.5 + 0.19 * rows)
+        figure = Figure(figsize=size, layout="constrained")
+        if self.style.title:
+            figure.suptitle(for_matplotlib(self.style.title))
         axes = figure.subplots()
         norm = PowerNorm(0.6, 0, 1.2, clip=True)
         axes.imshow(np.ma.masked_invalid(shades), cmap=_SHADES, norm=norm, aspect="auto")

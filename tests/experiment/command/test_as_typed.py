@@ -118,6 +118,7 @@ def test_a_return_that_overflows_is_refused():
         ("agnet=ucbvi", "no key 'agnet'. Did you mean 'agent'?"),
         ("agent=ucbv", "agent has no choice 'ucbv'. Did you mean 'ucbvi'?"),
         ("agent=ucbvi agent.noise_scal=1", "Did you mean 'agent.noise_scale'?"),
+        ("adversary=chaser adversary/losses=switching", "this adversary has no losses among"),
         ("env.width=(3", "If the value is text, quote it"),
         ("hydra.run.dir=two.csv", "cannot write to two.csv"),
     ],

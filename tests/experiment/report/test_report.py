@@ -10,6 +10,7 @@ import numpy as np
 import pandas
 import pytest
 import torch
+from matplotlib.image import imread
 from scipy import stats
 
 import occupancy
@@ -281,7 +282,11 @@ def test_the_overview_gives_shares_the_worst_case_and_the_time(write):
         write([10.0 * scale] * 2, {"env": env, "agent": "uniform"})
         folder = write([2.0, 4.0], {"env": env, "agent": "ucbvi"})
         write_record(folder / "time.json", {"seconds": 0.01, "episodes": 100})
-    report("--overview")
+    with pytest.raises(SystemExit, match="--measure is for curves"):
+        report("--overview", "--measure", "dynamic_regret")
+    report("--overview", "--size", "6", "3", "--title", "Ours")
+    height, width, _ = imread("sweep/report/overview.png").shape
+    assert width == 2 * height
     table = pandas.read_csv("sweep/report/overview.csv")
     assert table.share.tolist() == pytest.approx([0.3, 0.03, 1, 1])
     assert table.worst_share[0] == pytest.approx(0.3) and table.microseconds[0] == pytest.approx(50)
