@@ -50,11 +50,9 @@ def play_episode(
         policy = policies[run - first_run[0]]
         if not _is_policy(world, policy):
             return 1
-        k, j, mdp = (
-            block.kernel_index[t, run],
-            block.loss_index[t, run],
-            run % world.losses.shape[1],
-        )
+        k = block.kernel_index[t, run]
+        j = block.loss_index[t, run]
+        mdp = run % world.losses.shape[1]
         row_of, loss = world.row_of[k, mdp], world.losses[j, mdp]
         _expected_losses(world, row_of, j, mdp, policy, mass, block.expected[t, run : run + 1])
         block.clean[t, run] = block.expected[t, run]

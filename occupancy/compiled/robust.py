@@ -62,10 +62,8 @@ def _row_mean(
     links: Any, nature: Nature, k: int, row: int, ahead: Array, scratch: Scratch
 ) -> float:
     """The order of the layer after mostly still holds, so it is tried first."""
-    first, last = (
-        np.uint64(links.starts[np.uint32(row)]),
-        np.uint64(links.starts[np.uint32(row + 1)]),
-    )
+    first = np.uint64(links.starts[np.uint32(row)])
+    last = np.uint64(links.starts[np.uint32(row + 1)])
     losses, mean = len(nature.link_loss), 0.0
     for _ in range(2):
         mean, left, before, is_ranked = 0.0, scratch.spare[np.uint32(row)], math.inf, True

@@ -84,10 +84,8 @@ class _Soft:
                 row,
                 width * actions,
             )
-            q_values, weight = (
-                self.cost[..., here, :] + future.unflatten(-1, (width, actions)),
-                self.weight[..., here],
-            )
+            q_values = self.cost[..., here, :] + future.unflatten(-1, (width, actions))
+            weight = self.weight[..., here]
             log_policy, log_total = _log_softmax(
                 -q_values / weight[..., None], self.live[..., here, :]
             )
@@ -215,22 +213,16 @@ class Causal(Projection):
         weights = np.array(
             np.broadcast_to(weights.sum(-1), (members, shape[0] * shape[1])), order="C"
         )
-        weights, cost = (
-            weights.reshape(members, *shape[:2]),
-            batch.cost.cpu().reshape(members, *shape),
-        )
+        weights = weights.reshape(members, *shape[:2])
+        cost = batch.cost.cpu().reshape(members, *shape)
         if batch.log_center is not None:
-            log_center, offered = (
-                batch.log_center.cpu().reshape(cost.shape),
-                batch.pattern.row_of >= 0,
-            )
+            log_center = batch.log_center.cpu().reshape(cost.shape)
+            offered = batch.pattern.row_of >= 0
             is_bad = offered & ~log_center.isfinite()
             log_center = _log_softmax(log_center.masked_fill(is_bad | ~offered, 0.0), offered)[0]
             cost = cost - torch.from_numpy(weights)[..., None] * log_center
-        costs, mass = (
-            np.ascontiguousarray(cost.numpy()),
-            np.zeros((members, shape[0] + 1, shape[1])),
-        )
+        costs = np.ascontiguousarray(cost.numpy())
+        mass = np.zeros((members, shape[0] + 1, shape[1]))
         mass[:, 0], values = start, np.zeros(mass.shape[1:])
         policy, q, log_q = (np.empty(costs.shape) for _ in range(3))
         for i in range(members):

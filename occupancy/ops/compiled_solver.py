@@ -82,11 +82,9 @@ def solve(batch: Batch, taped: bool, least_tape: int = 0) -> Answer:
 
 def backward(inputs: Backward) -> tuple[list[Tensor], Tensor]:
     """The gradients, and a verdict on each member's."""
-    (powers, boxed, per_row, _), tape, weights = (
-        inputs.objective,
-        _array(inputs.tape),
-        _array(inputs.weights),
-    )
+    powers, boxed, per_row, _ = inputs.objective
+    tape = _array(inputs.tape)
+    weights = _array(inputs.weights)
     members, absent = len(tape), np.empty((len(tape), 0))
     of_q, of_log_q, log_center = (
         absent if table is None else _array(table)

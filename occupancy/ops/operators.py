@@ -108,11 +108,9 @@ def _project_backward(*arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _project_backward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
-    tape, weights, (_, pattern, objective, _) = (
-        arguments[0],
-        arguments[3],
-        _unpacked(arguments[_BACKWARD_TABLES:-2]),
-    )
+    tape = arguments[0]
+    weights = arguments[3]
+    _, pattern, objective, _ = _unpacked(arguments[_BACKWARD_TABLES:-2])
     sizes = gradient_sizes(pattern, objective, arguments[-2], weights.shape[-1], arguments[-1])
     return tuple(tape.new_empty(*tape.shape[:-1], size) for size in sizes)
 

@@ -51,10 +51,8 @@ class _Member(NamedTuple):
     def sweep(self, given: np.ndarray, last: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The values `[L + 1, W]` back from the `last`, and the best policy unless one is given."""
         horizon, width, _ = shape = self.links.row_of.shape
-        values, policy = (
-            np.zeros((horizon + 1, width)),
-            np.zeros((0, 0, 0) if len(given) else shape),
-        )
+        values = np.zeros((horizon + 1, width))
+        policy = np.zeros((0, 0, 0) if len(given) else shape)
         values[-1] = last
         if not plan(
             self.links, self.nature, self.loss, given, self.slack, values, policy, self.scratch

@@ -60,10 +60,8 @@ def lumped_box(grouping: Grouping, bounds: Bounds) -> Polytope:
     the log barrier these entries weigh W A, or their tiny prices would stall Newton's method.
     """
     (horizon, width, actions), inputs = grouping.available.shape, (grouping, bounds)
-    widths, pairs = (
-        np.r_[1, [width + 1] * (horizon - 1), 1].astype(WHOLE),
-        (horizon, width + 1, actions),
-    )
+    widths = np.r_[1, [width + 1] * (horizon - 1), 1].astype(WHOLE)
+    pairs = (horizon, width + 1, actions)
     if not isinstance(machine(), Tracer):
         available = np.pad(grouping.available, ((0, 0), (0, 1), (0, 0)))
         available[1:, width, 0] = True

@@ -77,11 +77,9 @@ def _conic_layer(
 
 def _solve_member(tables: loading.Tables, powers: tuple[float, ...]) -> Tensor:
     """`[1, live or not]`: the points of the tables of one member, on the CPU."""
-    graph, points, (horizon, width, actions) = (
-        tables.graph,
-        tables.live_points[0],
-        tables.graph.shape,
-    )
+    graph = tables.graph
+    points = tables.live_points[0]
+    horizon, width, actions = tables.graph.shape
     scale = max(int(points.sum()) // max(horizon - 1, 1), 1)  # conic solvers like variables near 1
     cost, weights = tables.cost[0, points], list(tables.weights[0, points].unbind(-1))
     for term, power in enumerate(powers):

@@ -63,10 +63,8 @@ class Regularizer:
             )
             name = {BARRIER: "LogBarrier", ENTROPY: "Entropy", CAUSAL: "PolicyEntropy"}.get(power)
             if isinstance(power, Kind):
-                name, shown = (
-                    "Separable",
-                    f"{getattr(power.function, '__name__', 'function')}, {shown}",
-                )
+                name = "Separable"
+                shown = f"{getattr(power.function, '__name__', 'function')}, {shown}"
             terms.append(f"{name}({shown})" if name else f"Tsallis({shown}, alpha={power:g})")
         return " + ".join(terms)
 

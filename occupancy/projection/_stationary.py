@@ -175,10 +175,8 @@ class StationaryBox(_Stationary, Polytope):
         self.point_shape, self.entries = (*steps, states, actions, states), None
         if self._keys is not None:
             places = np.unravel_index(self._keys, (states, actions, states))
-            self.point_shape, self.entries = (
-                (*steps, len(self._keys)),
-                torch.from_numpy(np.stack(places)),
-            )
+            self.point_shape = (*steps, len(self._keys))
+            self.entries = torch.from_numpy(np.stack(places))
 
     def _for_each_successor(self, table: Tensor) -> Tensor:
         if self.entries is None:
@@ -237,10 +235,8 @@ class L1Ball(_Stationary):
         moves = torch.arange(pairs, device=liked.device) * states + liked
         keys = joined(network.row * states + network.successor, moves.expand(*axes, -1))
         keys = keys + pairs * states * torch.arange(members, device=keys.device).reshape(*axes, 1)
-        chances, shape = (
-            joined(reply.share, reply.moved).flatten(),
-            (*axes, *self._pair_shape, states),
-        )
+        chances = joined(reply.share, reply.moved).flatten()
+        shape = (*axes, *self._pair_shape, states)
         if self._keys is None:
             return sums(chances, keys.flatten(), math.prod(shape)).reshape(shape)
         places = torch.stack(torch.unravel_index(keys.flatten(), shape))

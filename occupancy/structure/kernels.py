@@ -131,11 +131,9 @@ class Kernels:
         cls, layout: Layout, keys: np.ndarray, values: np.ndarray, shape: tuple[int, ...]
     ) -> "Kernels":
         """From ascending positions in the flattened table. Those in the padding are dropped."""
-        pairs, width, row_of = (
-            layout.available.numel(),
-            layout.width,
-            layout._pattern.row_of.numpy(),
-        )
+        pairs = layout.available.numel()
+        width = layout.width
+        row_of = layout._pattern.row_of.numpy()
         pair = keys // width % pairs
         ahead = np.array(layout.widths)[pair // (width * layout.actions) + 1]
         real = (row_of.ravel()[pair] >= 0) & (keys % width < ahead)

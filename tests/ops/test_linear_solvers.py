@@ -75,10 +75,8 @@ def test_compressed_rows_give_the_compiled_answer(boxed, batch, second_device, m
         end[..., 1, :, :, :] for end in ends_of(random_polytope(rng, layout, boxed, 0.1, batch))
     ]
     kind, start = StationaryBox if boxed else StationaryPolytope, torch.full((4,), 0.25).double()
-    cost, results = (
-        torch.from_numpy(rng.normal(size=(2, *kind(*ends, start, horizon=4).point_shape))),
-        [],
-    )
+    cost = torch.from_numpy(rng.normal(size=(2, *kind(*ends, start, horizon=4).point_shape)))
+    results = []
     for backend, where in (("numba", "cpu"), ("torch", device)):
         inputs = [table.to(where).detach().requires_grad_() for table in (cost, *ends, start)]
         with linear_solver("iteration alone"):
@@ -125,10 +123,8 @@ def test_the_torch_back_end_needs_no_help_on_ordinary_problems(boxed, monkeypatc
 
 def test_a_stalled_iteration_falls_back_or_is_reported(monkeypatch):
     rng = np.random.default_rng(3)
-    polytope, layer = (
-        random_polytope(rng, layout_of(6, 4, 2), False),
-        BregmanProjection(backend="torch"),
-    )
+    polytope = random_polytope(rng, layout_of(6, 4, 2), False)
+    layer = BregmanProjection(backend="torch")
     cost = random_cost(rng, polytope).requires_grad_()
     expected = torch.autograd.grad(layer(polytope, cost).square().sum(), cost)
     for module in (pace, gradient):

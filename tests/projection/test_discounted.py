@@ -82,10 +82,8 @@ def test_causal_entropy_on_a_layout_ignores_the_padding():
         list(zip(mdp.kernel, mdp.loss, layout.available, strict=True))
     ):
         scores = (-(loss + kernel @ values) / 0.1).masked_fill(~offered, -1e30)
-        values, policies = (
-            -0.1 * scores.logsumexp(-1) * offered.any(-1),
-            [scores.softmax(-1), *policies],
-        )
+        values = -0.1 * scores.logsumexp(-1) * offered.any(-1)
+        policies = [scores.softmax(-1), *policies]
     expected = occupancy.occupancy_measure(layout, mdp.kernel, torch.stack(policies))
     padded = occupancy.KernelPolytope(layout, mdp.kernel.masked_fill(~layout.triples(), torch.nan))
     for polytope in (mdp.polytope(), padded):
@@ -138,10 +136,8 @@ def test_stationary_tables_keep_the_axis_of_runs_and_need_a_stationary_source():
 
 def test_a_sparse_box_with_a_cost_for_each_pair_is_the_dense_one():
     rng = np.random.default_rng(2)
-    model, cost = (
-        random_model(rng, boxed=True, kept=0.5, discount=0.9),
-        torch.from_numpy(rng.random((4, 2, 1))),
-    )
+    model = random_model(rng, boxed=True, kept=0.5, discount=0.9)
+    cost = torch.from_numpy(rng.random((4, 2, 1)))
     sparse = StationaryBox(*(csr_array(b.reshape(8, 4)) for b in model[:2]), 0, discount=0.9)
     dense = BregmanProjection()(model.polytope(), cost)
     assert_close(BregmanProjection()(sparse, cost), dense[tuple(sparse.entries)])

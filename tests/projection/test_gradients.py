@@ -42,10 +42,8 @@ def test_gradcheck_in_every_input(backend, boxed, name):
         )
         return solution.q, solution.log_q[live]
 
-    cost, center = (
-        random_cost(rng, polytope, scale=3),
-        random_log_center(rng, polytope, least=-2).exp(),
-    )
+    cost = random_cost(rng, polytope, scale=3)
+    center = random_log_center(rng, polytope, least=-2).exp()
     weights = random_log_center(rng, polytope, (len(powers),), least=-1).exp()
     if boxed:
         q = project(cost, center, weights, *ends)[0]

@@ -45,10 +45,8 @@ def test_a_choice_between_two_ways_to_one_state_survives_its_huge_potential(back
 
 
 def test_the_certificate_notices_that_choice_made_wrongly():
-    center, layers = (
-        forked_centre(),
-        certificate.dense_layers(FORK, OPEN_BOX.lower.numpy(), OPEN_BOX.upper.numpy(), True),
-    )
+    center = forked_centre()
+    layers = certificate.dense_layers(FORK, OPEN_BOX.lower.numpy(), OPEN_BOX.upper.numpy(), True)
     problem = certificate.Problem(
         layers, {0: 1.0}, True, np.zeros((2, 8)), [(0.0, 1.0)], center.log().flatten(1).numpy()
     )

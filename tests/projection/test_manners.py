@@ -84,10 +84,8 @@ def test_weights_are_parameters_and_copies_agree(rng):
 @pytest.mark.parametrize("boxed", [True, False])
 def test_compile_needs_no_graph_break(backend, boxed, rng):
     polytope, layer = random_polytope(rng, LAYOUT, boxed), BregmanProjection(backend=backend)
-    cost, center = (
-        random_cost(rng, polytope, (2,)).requires_grad_(),
-        random_log_center(rng, polytope).exp(),
-    )
+    cost = random_cost(rng, polytope, (2,)).requires_grad_()
+    center = random_log_center(rng, polytope).exp()
 
     def loss(cost):
         first = layer.solve(polytope, cost, center=center)
@@ -217,10 +215,8 @@ def test_the_result_may_be_changed_in_place(backend, rng):
 
 @both_backends
 def test_a_vectorised_jacobian(backend, rng):
-    flow, layer = (
-        random_polytope(rng, Layout((1, 2, 1), 2), False),
-        BregmanProjection(backend=backend),
-    )
+    flow = random_polytope(rng, Layout((1, 2, 1), 2), False)
+    layer = BregmanProjection(backend=backend)
     cost, jacobian = random_cost(rng, flow), torch.autograd.functional.jacobian
     assert_close(*(jacobian(lambda c: layer(flow, c), cost, vectorize=v) for v in (True, False)))
 

@@ -60,10 +60,8 @@ def test_a_sparse_box_holds_the_dense_ones_entries(form, backend):
     bounds = [
         csr_array(np.where(KERNEL.flatten(0, 1) > 0, b.flatten(0, 1), 0)) for b in (LOWER, UPPER)
     ]
-    box, layer = (
-        StationaryBox(FORMS[form](LOWER), FORMS[form](UPPER), START, horizon=H),
-        BregmanProjection(backend=backend),
-    )
+    box = StationaryBox(FORMS[form](LOWER), FORMS[form](UPPER), START, horizon=H)
+    layer = BregmanProjection(backend=backend)
     assert torch.equal(box.entries, KERNEL.nonzero().T) and box.point_shape == (H, S * A * 2)
     cost = COST[:, *box.entries]
     q = layer(box, cost)
@@ -170,11 +168,9 @@ def test_a_large_model_is_never_made_dense(monkeypatch):
 
 def test_icu_sepsis(published_mdps):
     with np.load(published_mdps / "icu_sepsis.npz") as file:
-        kernel, reward, start = (
-            csr_array(file["tx_mat"].reshape(-1, 716)),
-            file["r_mat"],
-            file["d_0"],
-        )
+        kernel = csr_array(file["tx_mat"].reshape(-1, 716))
+        reward = file["r_mat"]
+        start = file["d_0"]
     mdp = unroll(kernel, reward, horizon=20, start=start)
     assert mdp.optimal_return() == pytest.approx(0.7922164100552757, rel=1e-12)
     q = BregmanProjection(Entropy())(

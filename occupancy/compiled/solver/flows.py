@@ -143,10 +143,8 @@ def _balance_known(problem: Problem, flow: Flow, limit: float, scaled: bool) -> 
     states, rows, successor, share = flow.states, flow.rows, flow.successor, flow.share
     width, worst, excess = problem.width, 0.0, 0.0
     for layer in range(problem.horizon):
-        ahead, arrived = (
-            onward(states, (layer + 1) * width),
-            onward(flow.arrived, (layer + 1) * width),
-        )
+        ahead = onward(states, (layer + 1) * width)
+        arrived = onward(flow.arrived, (layer + 1) * width)
         for number in range(layer * width, (layer + 1) * width):
             state, (inflow, feasible) = states[number], flow.arrived[number]
             if state.first == state.last:

@@ -303,10 +303,8 @@ def project_backward(
     """
     pattern = Pattern(row_of, starts, successors, widths, stride, 0)
     room, adjoint = system_in(memory, bounds), flow_in(memory, bounds).step
-    algebra, wide = (
-        algebra_in(memory, bounds, row_of.shape[1]),
-        section(memory, bounds, WIDE, np.float64, (3,)),
-    )
+    algebra = algebra_in(memory, bounds, row_of.shape[1])
+    wide = section(memory, bounds, WIDE, np.float64, (3,))
     seeds = Seeds(
         section(memory, bounds, PATH, np.float64, ()),
         section(memory, bounds, RAISED, np.float64, ()),

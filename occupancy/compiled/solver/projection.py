@@ -133,15 +133,11 @@ def project(
     and fallbacks. `log_center`, `log_guess` and `log_q` may be one array. A tape needs `q`. For a
     member that fails, only the report and an empty tape are written.
     """
-    pattern, (horizon, width, _) = (
-        Pattern(row_of, starts, successors, widths, stride, 0),
-        row_of.shape,
-    )
+    pattern = Pattern(row_of, starts, successors, widths, stride, 0)
+    horizon, width, _ = row_of.shape
     room, system = flow_in(memory, bounds), system_in(memory, bounds)
-    algebra, stored = (
-        algebra_in(memory, bounds, width),
-        section(memory, bounds, STORED_ROWS, STORED, ()),
-    )
+    algebra = algebra_in(memory, bounds, width)
+    stored = section(memory, bounds, STORED_ROWS, STORED, ())
     own_weights = section(memory, bounds, WEIGHTS, np.float64, (powers.size,))
     scratch = (
         section(memory, bounds, BENCH, np.float64, (FIELDS + powers.size, LANES)),

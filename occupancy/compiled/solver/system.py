@@ -114,12 +114,10 @@ def linearise_flow(
         own, factor = 0.0, state.secant * units[number]
         for slot in range(state.first, state.last):
             row, line = flow.rows[slot], system.lines[slot]
-            line.first, line.last, line.place, line.index = (
-                row.first,
-                row.last,
-                row.first,
-                row.index,
-            )
+            line.first = row.first
+            line.last = row.last
+            line.place = row.first
+            line.index = row.index
             softness = 1.0 / row.stiffness
             line.policy = factor * row.flow * softness
             line.give = state.secant * softness if divided else line.policy

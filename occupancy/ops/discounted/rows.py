@@ -65,20 +65,16 @@ class _CompiledBox:
         rows["pinned"] = tables.box.pinned[0].numpy()[pairs]
         entries["slot"], entries["side"] = np.arange(len(live)), AT_LOWER
         entries["lower"], entries["upper"] = (bound[0].numpy()[live] for bound in tables.box[:2])
-        entries["share"], entries["weight"] = (
-            _feasible_shares(tables)[0].numpy()[live],
-            self._weights.sum(1),
-        )
+        entries["share"] = _feasible_shares(tables)[0].numpy()[live]
+        entries["weight"] = self._weights.sum(1)
 
     def __call__(self, price: np.ndarray, last: Response | None) -> Response | None:
         rows, entries = (records.copy() for records in (last.memory if last else self._first))
         entries["price"] = price
         if not respond_to_prices(rows, entries, self._weights, self._powers):
             return None
-        log_q, stiffness = (
-            rows["log_mass"][self._row] + entries["log_share"],
-            rows["stiffness"][self._row],
-        )
+        log_q = rows["log_mass"][self._row] + entries["log_share"]
+        stiffness = rows["stiffness"][self._row]
         return Response(log_q, stiffness, entries["share"], entries["compliance"], (rows, entries))
 
 
@@ -99,9 +95,7 @@ class _BoxInTorch:
         )
         if not inside.item():
             return None
-        log_q, stiffness = (
-            segments.each(rows.log_mass) + rows.log_share,
-            segments.each(rows.stiffness),
-        )
+        log_q = segments.each(rows.log_mass) + rows.log_share
+        stiffness = segments.each(rows.stiffness)
         fields = (log_q, stiffness, rows.share, rows.compliance)
         return Response._make([*(field[0, self._live].numpy() for field in fields), rows])

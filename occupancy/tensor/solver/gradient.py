@@ -155,11 +155,9 @@ def _gradients(
         )
         log_q, ones = rows.each(log_mass) + tape.log_share, torch.ones_like(log_mass)
         system = box_system(graph, log_mass, tape.give, log_unit, tape.log_share, compliance, ones)
-        seed, response, soft = (
-            _seeds(inputs, graph, log_q),
-            torch.cat([matrix.values for matrix in system.response], 1),
-            torch.cat([matrix.values for matrix in system.soft], 1),
-        )
+        seed = _seeds(inputs, graph, log_q)
+        response = torch.cat([matrix.values for matrix in system.response], 1)
+        soft = torch.cat([matrix.values for matrix in system.soft], 1)
         free_share, spread = free_totals(rows, tape.log_share.exp(), compliance)
         gain = torch.where(compliance > 0, compliance * rows.each(free_share * spread), 1.0)
         traded = compliance * seed

@@ -63,12 +63,10 @@ def _follow_path(tables: Tables, settings: Settings, running: Tensor) -> Outcome
         running = running & ~outcome.solved & advanced & (iterations < _LONGEST_PATH)
         if not running.any():
             break
-        at_before, at_reached, before, reached = (
-            at_reached,
-            outcome.point.rows.log_mass,
-            reached,
-            scale,
-        )
+        at_before = at_reached
+        at_reached = outcome.point.rows.log_mass
+        before = reached
+        reached = scale
         growth = torch.where(outcome.iterations <= 6, (growth * growth).clamp_max(16), growth)
         scale = (reached * growth).clamp_max(1)
         if settings.steepness == 0:
@@ -136,10 +134,8 @@ def solve(batch: Batch, choice: Choice, taped: bool, least_tape: int) -> tuple[A
     graph = graph_of(batch.pattern, boxed, (batch.lower != 0) | (batch.upper != 0))
     tables, status = load(batch, graph)
     solvers = choice(graph.shape, sum(len(links.row) for links in graph.layers))
-    settings, valid = (
-        Settings(powers, attainable(batch.tolerance, powers), *solvers),
-        status == SOLVED,
-    )
+    settings = Settings(powers, attainable(batch.tolerance, powers), *solvers)
+    valid = status == SOLVED
     if boxed and not all(len(links.row) for links in graph.layers):  # then no member is valid
         nothing = batch.cost.new_full((len(status), points), math.nan)
         report = torch.stack(

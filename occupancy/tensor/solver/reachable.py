@@ -21,10 +21,8 @@ def reached_states(batch: Batch, graph: Graph) -> np.ndarray:
     source, successor = links.row.numpy() // actions, links.successor.numpy()
     reached = np.zeros((max(len(is_open), len(batch.start)), width + 1), bool)
     for member, own in enumerate(reached):  # state W stands before the start
-        used, (first,) = (
-            is_open[member % len(is_open)],
-            np.nonzero(batch.start.numpy()[member % len(batch.start)] > 0),
-        )
+        used = is_open[member % len(is_open)]
+        (first,) = np.nonzero(batch.start.numpy()[member % len(batch.start)] > 0)
         ends = np.r_[successor[used], first]
         starts = np.r_[np.searchsorted(source[used], np.arange(width + 1)), len(ends)]
         edges = csr_array((np.ones(len(ends)), ends, starts), (width + 1, width + 1))
