@@ -54,6 +54,13 @@ def _as_lanes(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     ]
 
 
+def _lanewise(emit: Callable) -> Callable:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *_as_lanes(context, builder, signature.args, arguments))
+
+    return build
+
+
 def _define(functions: list[Any], operands: int, of: Any, result: Any, emit: Callable) -> None:
     """Give Python's functions a meaning on vectors. Numbers beside `Lanes` are spread out."""
 
@@ -61,16 +68,13 @@ def _define(functions: list[Any], operands: int, of: Any, result: Any, emit: Cal
         fits = all(k == of or (of == _LANES and isinstance(k, types.Number)) for k in kinds)
         return result if fits and of in kinds else None
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit(builder, *_as_lanes(context, builder, signature.args, arguments))
-
     typer = (lambda a: typed(a)) if operands == 1 else (lambda a, b: typed(a, b))
     forms: list[tuple[Any, ...]] = [(of,) * operands]
     forms += [(of, types.Number), (types.Number, of)] if operands == 2 and of == _LANES else []
     for function in functions:
         extending.type_callable(function)(lambda _: typer)
         for form in forms:
-            extending.lower_builtin(function, *form)(build)
+            extending.lower_builtin(function, *form)(_lanewise(emit))
 
 
 def _llvm(builder: Any, name: str, *operands: Any) -> Any:
@@ -102,13 +106,6 @@ _define([operator.eq], 2, _LANES, _MASK, _compare("=="))
 _define([operator.and_, operator.iand], 2, _MASK, _MASK, ir.IRBuilder.and_)
 _define([operator.or_, operator.ior], 2, _MASK, _MASK, ir.IRBuilder.or_)
 _define([operator.invert], 1, _MASK, _MASK, lambda builder, a: builder.xor(a, _BITS([1] * LANES)))
-
-
-def _lanewise(emit: Callable) -> Callable:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit(builder, *_as_lanes(context, builder, signature.args, arguments))
-
-    return build
 
 
 @intrinsic

@@ -18,7 +18,7 @@ PRECISION = 1e-30  # a wide number's rounding error, in units of a float's, with
 
 
 @intrinsic
-def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
+def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, rounded once."""
     return float64(float64, float64, float64), lambda _, builder, __, values: builder.fma(*values)
 

@@ -11,8 +11,8 @@ from occupancy.compiled.solver.gradient import project_backward
 from occupancy.compiled.solver.projection import project
 from occupancy.ops.setup import Setup, count_links, set_up, workspace
 from occupancy.ops.threads import from_queue
-from occupancy.structure.batch import Answer, Backward, Batch, gradient_sizes, weights_of_points
-from occupancy.structure.constants import SOLVED, STATUS
+from occupancy.structure.batch import Answer, Backward, Batch, weights_of_points
+from occupancy.structure.constants import REPORT_SIZE, SOLVED, STATUS
 from occupancy.structure.host import as_array
 from occupancy.structure.records import Pattern
 
@@ -59,7 +59,7 @@ def solve(batch: Batch, taped: bool, least_tape: int = 0) -> Answer:
     counts = count_links(batch.pattern, lower.shape[1], upper)
     setup = set_up(batch.pattern, boxed, len(powers), *counts)
     pattern, terms = pattern_arguments(batch.pattern), np.array(powers)
-    report, failures = np.empty((members, 4)), []
+    report, failures = np.empty((members, REPORT_SIZE)), []
     q, log_q, tape = np.empty((members, points)), np.empty((members, points)), absent
     if taped:
         tape = np.empty((members, max(tape_size(setup), least_tape)))
@@ -91,16 +91,18 @@ def backward(inputs: Backward) -> tuple[list[Tensor], Tensor]:
         for table in (inputs.of_q, inputs.of_log_q, inputs.log_center)
     )
     places = _own_places(len(powers)) if inputs.places is None else _array(inputs.places)
-    sizes = gradient_sizes(*inputs[:3], weights.shape[1], inputs.wanted)
+    sizes = inputs.gradient_sizes()
     gradients, verdicts = [np.zeros((members, size)) for size in sizes], np.empty(members, np.int64)
     if members:
         setup = set_up(inputs.pattern, boxed, len(powers), *map(int, tape[0, -TRAILER:]))
         pattern, terms = pattern_arguments(inputs.pattern), np.array(powers)
+        of_lower, of_upper, of_start, of_cost, of_weights, of_center = gradients
 
         def work(queue: np.ndarray) -> None:
             project_backward(
                 *pattern, tape, setup.tape_bounds, of_q, of_log_q, log_center, weights, places,
-                terms, per_row, *(*gradients, verdicts, queue, workspace(setup), setup.bounds),
+                terms, per_row, of_lower, of_upper, of_start, of_cost, of_weights, of_center,
+                verdicts, queue, workspace(setup), setup.bounds,
             )  # fmt: skip
 
         from_queue(work, members, _BACKWARD_SHARE * setup.microseconds)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from occupancy.ops.failure import member_name
-from occupancy.ops.implicit import Problem, Tensors, pullback, solved
+from occupancy.ops.implicit import ImplicitProblem, Tensors, pullback, solved
 from occupancy.ops.planning import Inputs, Planning
 from occupancy.ops.transforms import constants
 from occupancy.structure.batch import Options, Tables
@@ -53,7 +53,7 @@ def _used(usage: Tensor, q: Tensor) -> Tensor:
     return (usage * torch.where(q.isnan(), 0.0, q)[..., None, :]).sum(-1)
 
 
-class Constrained(Problem):
+class Constrained(ImplicitProblem):
     """From G, the budgets and the `Tables` to the multipliers, a guess of ln q, and the report."""
 
     reads = (0, 1)
@@ -199,10 +199,12 @@ class Constrained(Problem):
         )
         assert lower is not None
         if upper is None:
-            sign, inputs = 0.0, Inputs(None, lower, None, start, mix, None)
+            sign = 0.0
+            inputs = Inputs(upper=lower, start=start, loss=mix)
         else:
             nothing = mix.new_zeros(options.pattern.row_of[0].numel())
-            sign, inputs = -1.0, Inputs(lower, upper, None, start, nothing, None, mix)
+            sign = -1.0
+            inputs = Inputs(lower=lower, upper=upper, start=start, loss=nothing, link_loss=mix)
         least = Planning(options.pattern, options.discount, sign, options.slack).solve(*inputs)[0]
         allowed = (multipliers * (budget + floor + _TOLERANCE * budget.abs())).sum(-1)
         return is_open.masked_scatter(is_open, least[:, 0] > allowed[is_open])

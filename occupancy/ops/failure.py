@@ -11,9 +11,9 @@ from occupancy.structure.checks import first_index
 from occupancy.structure.constants import ITERATIONS, RESIDUAL, START_SLACK, STATUS
 from occupancy.structure.records import Pattern
 from occupancy.structure.solution import ProjectionError, Status
-from occupancy.tensor.solver.graph import Graph, graph_of
-from occupancy.tensor.solver.reachable import load_discounted
-from occupancy.tensor.solver.tables import load
+from occupancy.tensor.solver.graph import Graph, graph_of_batch
+from occupancy.tensor.solver.load import load
+from occupancy.tensor.solver.load_discounted import load_discounted
 
 
 def _place(graph: Graph, row: int, successor: int | None = None) -> str:
@@ -93,11 +93,22 @@ def bad_plan(
     """The error for one member of `planning.Inputs` that could not be planned."""
     upper, offered = torch.tensor(tables["upper"])[None], pattern.row_of.numpy() >= 0
     lower = torch.tensor(tables["lower"])[None] if "lower" in tables else upper
-    objective = Objective((), "lower" in tables, True, 0)
+    objective = Objective(powers=(), boxed="lower" in tables, per_row=True, points=0)
     batch = Batch(
-        pattern, objective, lower, upper, None, lower, lower, None, None, None, slack, 0.0
+        pattern,
+        objective,
+        lower,
+        upper,
+        cost=lower[:, :0],
+        weights=lower[:, :0],
+        slack=slack,
+        start=None,
+        places=None,
+        log_center=None,
+        log_guess=None,
+        tolerance=0.0,
     )
-    graph = graph_of(pattern, objective.boxed, (lower != 0) | (upper != 0))
+    graph = graph_of_batch(batch)
     fault = _bad_row(batch, graph, Status.INVALID) or _bad_row(batch, graph, Status.INFEASIBLE)
     for name in {"radius", "loss", "policy"} & tables.keys():
         table = tables[name].reshape(-1, *offered.shape[1:])
@@ -125,9 +136,7 @@ def failure(
     else:
         with torch.no_grad(), torch.device("cpu"):
             batch = batch.select(torch.tensor([member]))
-            graph = graph_of(
-                batch.pattern, batch.objective.boxed, (batch.lower != 0) | (batch.upper != 0)
-            )
+            graph = graph_of_batch(batch)
             fault = _bad_row(batch, graph, status) or _bad_objective(batch, graph, discount)
         kind = "invalid input" if status == Status.INVALID else "the polytope is infeasible"
         cause = f"{kind}: {fault}"

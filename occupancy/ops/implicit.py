@@ -27,7 +27,7 @@ from occupancy.structure.records import Pattern
 Tensors = tuple[Tensor, ...]
 
 
-class Problem:
+class ImplicitProblem:
     """Its inputs and outputs have one flat axis after any batch axes. An input may be None."""
 
     smooth = 1  # so many of the first outputs have derivatives
@@ -101,7 +101,7 @@ def in_some(function: Callable, inputs: Sequence[Any], chosen: Sequence[int]) ->
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(problem: Problem, *inputs: Any) -> Any:
+    def forward(problem: ImplicitProblem, *inputs: Any) -> Any:
         return _found(problem, inputs)
 
     @staticmethod
@@ -145,7 +145,7 @@ class _Implicit(torch.autograd.Function):
         return *pushed, *[None] * (len(ctx.shapes) - len(pushed))
 
     @staticmethod
-    def vmap(info: Any, axes: Any, problem: Problem, *inputs: Any) -> Any:
+    def vmap(info: Any, axes: Any, problem: ImplicitProblem, *inputs: Any) -> Any:
         tables = {
             i: table[None] if axis is None else table.movedim(axis, 0)
             for i, (table, axis) in enumerate(zip(inputs, axes[1:], strict=True))
@@ -165,7 +165,7 @@ class _PlainImplicit(torch.autograd.Function):
     """`_Implicit` for when nothing transforms it. Torch calls this form in a third of the time."""
 
     @staticmethod
-    def forward(ctx: Any, problem: Problem, *inputs: Any) -> Any:
+    def forward(ctx: Any, problem: ImplicitProblem, *inputs: Any) -> Any:
         output = _found(problem, inputs)
         _Implicit.setup_context(ctx, (problem, *inputs), output)
         return output
@@ -173,14 +173,14 @@ class _PlainImplicit(torch.autograd.Function):
     backward, jvp = staticmethod(_Implicit.backward), staticmethod(_Implicit.jvp)
 
 
-def _found(problem: Problem, inputs: Sequence[Any]) -> Tensors:
+def _found(problem: ImplicitProblem, inputs: Sequence[Any]) -> Tensors:
     outputs = on_host(problem.solve)(
         *(t.detach() if t is not None and t.requires_grad else t for t in inputs)
     )
     return tuple(t.detach() if t._is_view() else t for t in outputs)  # so they may change in place
 
 
-def solved(problem: Problem, *inputs: Any) -> Tensors:
+def solved(problem: ImplicitProblem, *inputs: Any) -> Tensors:
     """The problem's outputs, with their derivatives."""
     if is_recorded():
         raise RuntimeError("this kind of problem can be neither traced nor exported")

@@ -56,8 +56,8 @@ def newton_step(log_q: Tensor, tables: Tables, options: Options) -> Tensor:
     blocks, imbalance = _flow(x, live, tables, network, boxed)
     blocks, sides = [_Block(points, points, stiffness), *blocks], [-slope, imbalance]
     if boxed:
-        of_rows, slack = _bounds(x, live, tables, network)
-        blocks, sides = [*blocks, *of_rows], [*sides, slack]
+        of_rows, misses = _bounds(x, live, tables, network)
+        blocks, sides = [*blocks, *of_rows], [*sides, misses]
     equations, unknowns, entries = zip(*blocks, strict=True)
     system = SparseSystem(torch.cat(equations), torch.cat(unknowns), leading=count)
     change = torch.where(live, system(joined(*entries), joined(*sides))[..., :count], 0.0)
@@ -119,22 +119,20 @@ def _bounds(
     log_share = torch.where(live, x - each(log_sums(x, live, row, pairs), row), 0.0)
     held, bound = _held(log_share.detach(), x.detach(), live, tables, network)
     ratio = bound * torch.where(held, -log_share, 0.0).exp()  # 1 where it is held
-    is_dead = (sums(live.double(), row, pairs) == 0).double()
+    ones = x.new_ones(pairs)
     mass, total, multiplier = (count + network.states + k * pairs for k in range(3))
     blocks = [
         _Block(points, total + row, live.double()),
         _Block(points, multiplier + points, held.double()),
-        _Block(total + numbers, total + numbers, torch.ones_like(is_dead)),
+        _Block(total + numbers, total + numbers, ones),
         _Block(total + row, multiplier + points, bound),
         _Block(mass + row, points, -torch.where(live, log_share, -math.inf).exp()),
-        _Block(mass + numbers, mass + numbers, torch.ones_like(is_dead)),
+        _Block(mass + numbers, mass + numbers, ones),
         _Block(multiplier + points, points, held.double()),
         _Block(multiplier + points, mass + row, -ratio),
         _Block(multiplier + points, multiplier + points, (~held).double()),
     ]
-    return blocks, joined(
-        torch.zeros_like(is_dead), torch.zeros_like(is_dead), ratio - held.double()
-    )
+    return blocks, joined(x.new_zeros(2 * pairs), ratio - held.double())
 
 
 def _held(
@@ -143,7 +141,9 @@ def _held(
     """The entries that a bound holds, and that bound or 0. One entry of each row stays free."""
     assert tables.upper is not None
     row, pairs = network.row, len(network.offered)
-    lower, upper = (torch.where(live, each(t, network.position), 0.0) for t in tables[:2])  # type: ignore[arg-type]
+    lower, upper = (
+        torch.where(live, each(t, network.position), 0.0) for t in (tables.lower, tables.upper)
+    )
     lower, upper = torch.where(lower > 0, lower, 0.0), torch.where(upper < 1, upper, 1.0)
     least, most = (each(sums(bound, row, pairs), row) for bound in (lower, upper))
     is_full = least >= 1 - ROUNDING

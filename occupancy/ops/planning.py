@@ -15,16 +15,17 @@ from torch import Tensor
 
 from occupancy.compiled.robust import Nature, Scratch, plan
 from occupancy.ops.failure import bad_plan
-from occupancy.ops.implicit import Problem, Tensors, network_for
+from occupancy.ops.implicit import ImplicitProblem, Tensors, network_for
 from occupancy.ops.optimality import start_of
-from occupancy.ops.sparse_solve import SparseSystem, factorised
+from occupancy.ops.reply import Reply, filled, over_pairs, values_under
+from occupancy.ops.sparse_solve import factorised
 from occupancy.ops.transforms import constants
 from occupancy.structure.host import as_array
-from occupancy.structure.network import Compressed, Network, compressed
+from occupancy.structure.network import Compressed, compressed
 from occupancy.structure.pattern import positions_in
 from occupancy.structure.records import Pattern
 from occupancy.structure.solution import ProjectionError
-from occupancy.tensor.segments import each, each_or_zero, joined, normalised, sums
+from occupancy.tensor.segments import each, each_or_zero, normalised, sums
 
 _MAX_IMPROVEMENTS = 2000
 
@@ -32,12 +33,12 @@ _MAX_IMPROVEMENTS = 2000
 class Inputs(NamedTuple):
     """Flat tables. Those of pairs have L layers or one."""
 
-    lower: Tensor | None  # of a box
     upper: Tensor  # or the kernel
-    radius: Tensor | None  # [pairs of one layer], for a ball
-    start: Tensor | None
     loss: Tensor
-    policy: Tensor | None  # None to find the best
+    lower: Tensor | None = None  # of a box
+    radius: Tensor | None = None  # [pairs of one layer], for a ball
+    start: Tensor | None = None
+    policy: Tensor | None = None  # None to find the best
     link_loss: Tensor | None = None  # on a box's points, with no derivative
 
 
@@ -114,7 +115,7 @@ def _discounted(
     raise ProjectionError("planning did not converge: policy iteration did not end")
 
 
-class Planning(Problem):
+class Planning(ImplicitProblem):
     """From `Inputs` to the value `[..., 1]`, all states' values, and the best policy or nothing."""
 
     reads = (1, 2)
@@ -171,10 +172,10 @@ class Planning(Problem):
         if "link_loss" in own:
             link_loss = own["link_loss"].reshape(-1, len(own["upper"]))[:, positions].copy()
         scratch = Scratch(
-            np.arange(len(upper), dtype=np.uint32),
-            np.empty(len(upper)),
-            np.empty(len(upper)),
-            np.full(rows, np.nan),
+            order=np.arange(len(upper), dtype=np.uint32),
+            worth=np.empty(len(upper)),
+            share=np.empty(len(upper)),
+            spare=np.full(rows, np.nan),
         )
         loss = np.array(own["loss"]).reshape(-1, *links.row_of.shape[1:])
         return _Member(
@@ -186,14 +187,14 @@ class Planning(Problem):
             inputs = Inputs(*given)
             reply = self.reply(found[0], inputs)
             policy = found[1] if inputs.policy is None else inputs.policy
-            policy, loss = (_over_pairs(table, reply.network) for table in (policy, inputs.loss))
-            first = _values_under(reply, policy, loss)
+            policy, loss = (over_pairs(table, reply.network) for table in (policy, inputs.loss))
+            first = values_under(reply, policy, loss)
             start = start_of(inputs.start, reply.network)[..., : first.shape[-1]]
             return ((start * first).sum(-1, keepdim=True),)
 
         return value
 
-    def reply(self, values: Tensor, inputs: Inputs) -> "Reply":
+    def reply(self, values: Tensor, inputs: Inputs) -> Reply:
         """Nature's kernel, given all states' values."""
         # A zero may be raised, so it has a derivative too.
         network = network_for(
@@ -201,12 +202,8 @@ class Planning(Problem):
         )
         upper, (horizon, width, _) = each(inputs.upper, network.position), network.shape
         if not self._sign:
-            return Reply(
-                network,
-                normalised(upper, network.row, len(network.offered), self._slack),
-                None,
-                None,
-            )
+            share = normalised(upper, network.row, len(network.offered), self._slack)
+            return Reply(network, share, moved=None, liked=None)
         worth = self._sign * values.detach()
         upper = torch.where(upper > 1, 1.0, upper)
         lower, moved, liked = torch.zeros_like(upper), None, None
@@ -215,81 +212,11 @@ class Planning(Problem):
             lower = torch.where(lower < 0, 0.0, lower)
         spare = 1 - sums(lower, network.row, len(network.offered))
         if inputs.radius is not None:
-            moved = (_over_pairs(inputs.radius, network) / 2).clamp_max(1)
+            moved = (over_pairs(inputs.radius, network) / 2).clamp_max(1)
             layers = worth.unflatten(-1, (horizon, width))
-            liked = (
-                layers
-                if self._discount < 1
-                else torch.nn.functional.pad(layers[..., 1:, :], (0, 0, 0, 1))
-            ).argmax(-1)
+            if self._discount == 1:  # each layer looks at the next
+                layers = torch.nn.functional.pad(layers[..., 1:, :], (0, 0, 0, 1))
+            liked = layers.argmax(-1)
             spare = spare - moved
-        added = _filled(upper - lower, spare, each_or_zero(worth, network.target), network.row)
+        added = filled(upper - lower, spare, each_or_zero(worth, network.target), network.row)
         return Reply(network, lower + added, moved, liked)
-
-
-class Reply(NamedTuple):
-    network: Network
-    share: Tensor  # of each link
-    moved: Tensor | None  # of each pair: what goes to the state that nature likes best
-    liked: Tensor | None  # [..., L]: that state
-
-
-def _over_pairs(table: Tensor, network: Network) -> Tensor:
-    """With all layers, and 0 for the actions that are not on offer."""
-    repeats = len(network.offered) // table.shape[-1]
-    return torch.where(network.offered, torch.cat([table] * repeats, -1), 0.0)
-
-
-def _filled(room: Tensor, spare: Tensor, worth: Tensor, row: Tensor) -> Tensor:
-    """What each link gets of its row's spare mass, if the links of most worth are filled first."""
-    room, worth = torch.broadcast_tensors(room, worth)
-    order = worth.sort(dim=-1, descending=True, stable=True).indices
-    order = order.gather(
-        -1, row.expand(order.shape).gather(-1, order).sort(dim=-1, stable=True).indices
-    )
-    ranked = room.gather(-1, order)
-    # Each row takes its total back out, so that the running sum stays small and keeps its digits.
-    is_last = torch.nn.functional.pad(row[1:] != row[:-1], (0, 1), value=True)
-    steps = ranked - is_last * each(sums(room, row, spare.shape[-1]), row)
-    left = each(spare, row) - (steps.cumsum(-1) - steps)
-    added = torch.where(left >= ranked, ranked, torch.where(left > 0, left, 0.0))
-    return added.gather(-1, order.argsort(-1))
-
-
-def _values_under(reply: Reply, policy: Tensor, loss: Tensor) -> Tensor:
-    """`[..., W]`: of the first layer."""
-    network, (horizon, width, actions) = reply.network, reply.network.shape
-
-    def in_states(table: Tensor) -> Tensor:
-        return (policy * table).unflatten(-1, (horizon * width, actions)).sum(-1)
-
-    reward, moves = in_states(loss), network.discount * each(policy, network.row) * reply.share
-    moved = None if reply.moved is None else network.discount * in_states(reply.moved)
-    if network.discount < 1:
-        states = torch.arange(width, device=policy.device)
-        system = SparseSystem(
-            torch.cat([states, network.source]), torch.cat([states, network.target])
-        )
-        matrix = joined(torch.ones_like(reward), -moves)
-        values = system(matrix, reward)
-        if moved is None or reply.liked is None:
-            return values
-        pull = system(matrix, moved)  # Sherman and Morrison's formula for the one added column
-        return values + pull * _at(values, reply.liked) / (1 - _at(pull, reply.liked))
-    values = torch.zeros_like(reward[..., :width])
-    for k, links in reversed(list(enumerate(network.layers))):
-        here = slice(k * width, (k + 1) * width)
-        future = sums(
-            moves[..., links] * each(values, network.successor[links]),
-            network.source[links] % width,
-            width,
-        )
-        if moved is not None and reply.liked is not None:
-            future = future + moved[..., here] * _at(values, reply.liked[..., k : k + 1])
-        values = reward[..., here] + future
-    return values
-
-
-def _at(values: Tensor, state: Tensor) -> Tensor:
-    is_it = torch.arange(values.shape[-1], device=values.device) == state
-    return (values * is_it).sum(-1, keepdim=True)

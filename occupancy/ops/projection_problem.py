@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from occupancy.ops.failure import failure
-from occupancy.ops.implicit import Problem, Tensors, solved
+from occupancy.ops.implicit import ImplicitProblem, Tensors, solved
 from occupancy.ops.optimality import newton_step
 from occupancy.ops.transforms import constants
 from occupancy.structure.batch import Batch, Options, Tables, as_batch
-from occupancy.structure.constants import SOLVED, STATUS
+from occupancy.structure.constants import REPORT_SIZE, SOLVED, STATUS
 
 Solver = Callable[[Batch, Options], tuple[Tensor, Tensor, Tensor]]
 """Gives q, ln q and the report."""
 
 
-class Projection(Problem):
+class Projection(ImplicitProblem):
     """Its inputs are the `Tables`, and its outputs q, ln q and the report."""
 
     smooth, reads = 2, (1,)
@@ -33,7 +33,7 @@ class Projection(Problem):
         tables, options = Tables(*inputs), self._options
         batch, axes = as_batch(tables, options), tables.cost.shape[:-1]
         if not len(batch.cost):
-            sizes = (options.objective.points, options.objective.points, 4)
+            sizes = (options.objective.points, options.objective.points, REPORT_SIZE)
             return tuple(batch.cost.new_zeros(*axes, size) for size in sizes)
         answer = self._solver(batch, options)
         if options.strict and (answer[2].cpu().numpy()[:, STATUS] != SOLVED).any():

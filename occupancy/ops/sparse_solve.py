@@ -10,7 +10,7 @@ import torch
 from scipy.sparse import csc_array, csr_array
 from torch import Tensor
 
-from occupancy.ops.implicit import Problem, Tensors, solved
+from occupancy.ops.implicit import ImplicitProblem, Tensors, solved
 from occupancy.ops.transforms import constants
 from occupancy.structure.host import as_array
 from occupancy.tensor.segments import each
@@ -95,7 +95,7 @@ _LIBRARY.define(
 _LIBRARY.impl("sparse_solve", _solve, "CompositeExplicitAutograd")
 
 
-class SparseSystem(Problem):
+class SparseSystem(ImplicitProblem):
     """A pattern of matrices: entry i lies at `rows[i]`, `columns[i]`. Those at one place add up.
 
     Args:
@@ -125,7 +125,7 @@ class SparseSystem(Problem):
         other = copy.copy(self)
         other._transposed = not self._transposed
         adjoint = other(values, seeds[0])
-        of_values = (-each(adjoint, rows) * each(x, columns)) if wanted[0] else None
-        return of_values if of_values is None else of_values.sum_to_size(
-            values.shape
-        ), adjoint.sum_to_size(sides.shape)
+        of_values = None
+        if wanted[0]:
+            of_values = (-each(adjoint, rows) * each(x, columns)).sum_to_size(values.shape)
+        return of_values, adjoint.sum_to_size(sides.shape)

@@ -25,7 +25,7 @@ def lanes_for(members: int, microseconds_each: float) -> int:
     return min(pieces, torch.get_num_threads()) if pieces > 1 else 1
 
 
-def side_by_side(work: Callable[[], None], threads: int) -> None:
+def _on_threads(work: Callable[[], None], threads: int) -> None:
     """Call `work`, which takes from a shared supply until none is left, on so many threads."""
     pool = _pool(os.getpid(), torch.get_num_threads() - 1) if threads > 1 else None
     helpers = [pool.submit(work) for _ in range(threads - 1)] if pool else []
@@ -39,7 +39,7 @@ def side_by_side(work: Callable[[], None], threads: int) -> None:
 
 def from_queue(work: Callable[[np.ndarray], None], members: int, microseconds_each: float) -> None:
     """Call `work` in each thread that is worth waking, with one queue of `compiled/queue.py`."""
-    side_by_side(
+    _on_threads(
         functools.partial(work, np.zeros(1, np.int64)), lanes_for(members, microseconds_each)
     )
 
@@ -57,4 +57,4 @@ def over_members(work: Callable[[slice], None], members: int, microseconds_each:
         for piece in queue:
             work(slice(members * piece // pieces, members * (piece + 1) // pieces))
 
-    side_by_side(drain, threads)
+    _on_threads(drain, threads)

@@ -1,1 +1,1 @@
-"""The projection layer and its back ends. Its public names are exported by `occupancy`."""
+"""Polytopes, regularizers, planning and the layer. `occupancy` exports the public names."""

@@ -19,11 +19,19 @@ from torch import Tensor
 
 from occupancy.ops.failure import failure
 from occupancy.structure.batch import Batch, Options, Tables, as_batch
-from occupancy.structure.constants import BARRIER, ENTROPY, NOT_CONVERGED, RESIDUAL, SOLVED, STATUS
+from occupancy.structure.constants import (
+    BARRIER,
+    ENTROPY,
+    NOT_CONVERGED,
+    REPORT_SIZE,
+    RESIDUAL,
+    SOLVED,
+    STATUS,
+)
 from occupancy.tensor.reach import extreme_mean
 from occupancy.tensor.regularizer import price_at
-from occupancy.tensor.solver import tables as loading
-from occupancy.tensor.solver.graph import graph_of, summed
+from occupancy.tensor.solver.graph import graph_of_batch, summed
+from occupancy.tensor.solver.load import Loaded, load
 
 _ACCEPTED_RESIDUAL = 1e-5
 _SCS = {"eps": 1e-11, "max_iters": 200_000}
@@ -75,27 +83,26 @@ def _conic_layer(
     return CvxpyLayer(problem, parameters=[cost, source, *ends, *weights], variables=[point])
 
 
-def _solve_member(tables: loading.Tables, powers: tuple[float, ...]) -> Tensor:
-    """`[1, live or not]`: the points of the tables of one member, on the CPU."""
-    graph = tables.graph
-    points = tables.live_points[0]
-    horizon, width, actions = tables.graph.shape
+def _solve_member(loaded: Loaded, powers: tuple[float, ...]) -> Tensor:
+    """`[1, live or not]`: the points of one member, on the CPU."""
+    graph, points = loaded.graph, loaded.live_points[0]
+    horizon, width, actions = graph.shape
     scale = max(int(points.sum()) // max(horizon - 1, 1), 1)  # conic solvers like variables near 1
-    cost, weights = tables.cost[0, points], list(tables.weights[0, points].unbind(-1))
+    cost, weights = loaded.cost[0, points], list(loaded.weights[0, points].unbind(-1))
     for term, power in enumerate(powers):
         if power == ENTROPY:
             cost = cost - weights[term] * (1 + math.log(scale))
         weights[term] = weights[term] / scale**power
     row = torch.cat([links.row + k * width * actions for k, links in enumerate(graph.layers)])
     target = torch.cat([links.successor + (k + 1) * width for k, links in enumerate(graph.layers)])
-    lower, upper, share = (torch.cat([bounds[i][0] for bounds in tables.layers]) for i in range(3))
-    live, pairs = (share > 0) & tables.live_rows[0, row], tables.live_rows[0].nonzero()[:, 0]
+    lower, upper, share = (torch.cat([bounds[i][0] for bounds in loaded.layers]) for i in range(3))
+    live, pairs = (share > 0) & loaded.live_rows[0, row], loaded.live_rows[0].nonzero()[:, 0]
     if graph.boxed:
         # Bounds of 0 and 1 are moved out of the way: active, they would spoil the gradient.
         ends = [torch.where(lower > 0, lower, -1.0)[live], torch.where(upper < 1, upper, 2.0)[live]]
     else:
         ends = [lower[live] if live.any() else cost.new_zeros(1)]
-    source = torch.nn.functional.pad(tables.source[0], (0, (horizon - 1) * width))
+    source = torch.nn.functional.pad(loaded.source[0], (0, (horizon - 1) * width))
     inputs = (cost / scale, scale * source[(pairs // actions).unique()], *ends, *weights)
     taped = torch.is_grad_enabled() and any(table.requires_grad for table in inputs)
     support = _Support(
@@ -105,25 +112,25 @@ def _solve_member(tables: loading.Tables, powers: tuple[float, ...]) -> Tensor:
         warnings.simplefilter("ignore")  # about accuracy, which the residual judges
         layer = _conic_layer(support, actions, powers, graph.boxed)
         (point,) = layer(*inputs, solver_args=_SCS | ({"mode": "dense"} if taped else {}))
-    return torch.zeros_like(tables.cost).masked_scatter(points, point / scale)
+    return torch.zeros_like(loaded.cost).masked_scatter(points, point / scale)
 
 
-def _residual(tables: loading.Tables, powers: tuple[float, ...], q: Tensor) -> float:
+def _residual(loaded: Loaded, powers: tuple[float, ...], q: Tensor) -> float:
     """The worst relative violation of feasibility or of Bellman's equation for the gradient."""
-    graph, points, (horizon, width, actions) = tables.graph, tables.live_points, tables.graph.shape
+    graph, points, (horizon, width, actions) = loaded.graph, loaded.live_points, loaded.graph.shape
     if not (q[points] > 0).all():
         return math.inf
-    price, stiffness = price_at(tables.weights, powers, q.log())
-    gradient, weighted = (torch.where(points, t, 0.0) for t in (tables.cost - price, stiffness * q))
+    price, stiffness = price_at(loaded.weights, powers, q.log())
+    gradient, weighted = (torch.where(points, t, 0.0) for t in (loaded.cost - price, stiffness * q))
     mass, weighted = (graph.rows.total(t) if graph.boxed else t for t in (q, weighted))
     shares = graph.by_layer(torch.nan_to_num(q / graph.rows.each(mass))) if graph.boxed else []
     masses, scales, rows = (
-        t.reshape(horizon, -1) for t in (mass, weighted / mass, tables.live_rows)
+        t.reshape(horizon, -1) for t in (mass, weighted / mass, loaded.live_rows)
     )
     value, outflow, errors = q.new_zeros(width), graph.by_state(mass)[0].sum(2), []
-    errors.append(torch.nan_to_num(outflow[0] / tables.source[0] - 1))
+    errors.append(torch.nan_to_num(outflow[0] / loaded.source[0] - 1))
     for layer in range(horizon - 1, -1, -1):
-        lower, upper = (graph.dense(layer, bound)[0] for bound in tables.layers[layer][:2])
+        lower, upper = (graph.dense(layer, bound)[0] for bound in loaded.layers[layer][:2])
         share = graph.dense(layer, shares[layer])[0] if graph.boxed else lower
         if graph.boxed:
             ahead = graph.dense(layer, graph.by_layer(gradient)[layer])[0] + value
@@ -144,14 +151,14 @@ def _solve(batch: Batch) -> tuple[Tensor, int, float]:
     from diffcp import SolverError
 
     powers, boxed, _, points = batch.objective
-    graph = graph_of(batch.pattern, boxed, (batch.lower != 0) | (batch.upper != 0))
-    tables, status = loading.load(batch, graph)
+    graph = graph_of_batch(batch)
+    loaded, status = load(batch, graph)
     residual = math.inf
     if status == SOLVED:
         with contextlib.suppress(SolverError):
-            q = _solve_member(tables, powers)
+            q = _solve_member(loaded, powers)
             with torch.no_grad():
-                residual = _residual(tables, powers, q)
+                residual = _residual(loaded, powers, q)
     if residual <= _ACCEPTED_RESIDUAL:
         return (summed(q, graph.point, points) if boxed else q)[0], SOLVED, residual
     return batch.cost.new_full((points,), math.nan), int(status) or NOT_CONVERGED, residual
@@ -164,7 +171,7 @@ def project(tables: Tables, options: Options) -> tuple[Tensor, Tensor, Tensor]:
     batch, axes = as_batch(tables, options), tables.cost.shape[:-1]
     with torch.device("cpu"):
         q = torch.empty(len(batch.cost), options.objective.points, dtype=torch.float64)
-        report = q.new_zeros(len(q), 4)
+        report = q.new_zeros(len(q), REPORT_SIZE)
         for member in range(len(q)):
             own = batch.select(torch.tensor([member]))
             q[member], report[member, STATUS], report[member, RESIDUAL] = _solve(own)
@@ -172,4 +179,4 @@ def project(tables: Tables, options: Options) -> tuple[Tensor, Tensor, Tensor]:
         raise failure(batch, report, axes)
     q = q.reshape(*axes, q.shape[1]).to(tables.cost.device)
     log_q = torch.where(q > 0, torch.where(q > 0, q, 1.0).log(), q.detach().log())
-    return q, log_q, report.reshape(*axes, 4).to(q.device)
+    return q, log_q, report.reshape(*axes, REPORT_SIZE).to(q.device)

@@ -90,7 +90,7 @@ class BregmanProjection(nn.Module):
             True
         """
         return self._project(
-            polytope, cost, center, log_center, warm, regularizer, constraints, True
+            polytope, cost, center, log_center, warm, regularizer, constraints, strict=True
         )[0]
 
     def solve(
@@ -130,7 +130,7 @@ class BregmanProjection(nn.Module):
             (0.1, True)
         """
         q, log_q, report, multipliers = self._project(
-            polytope, cost, center, log_center, warm, regularizer, constraints, False
+            polytope, cost, center, log_center, warm, regularizer, constraints, strict=False
         )
         status, iterations = report[..., STATUS].long(), report[..., ITERATIONS].long()
         residual = report[..., RESIDUAL].to(q.dtype)
@@ -148,6 +148,7 @@ class BregmanProjection(nn.Module):
         warm: Solution | None,
         regularizer: Regularizer | None,
         constraints: tuple[Tensor, Any] | None,
+        *,
         strict: bool,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         regularizer = self.regularizer if regularizer is None else _checked(regularizer)

@@ -58,7 +58,8 @@ def _discounted(tables: Tables, options: Options) -> Tensors:
 def _in_torch_alone(tables: Tables, options: Options) -> Tensors:
     """Compiled code cannot call a user's function, so it finishes no member."""
 
-    def solver(batch: Batch, _: Options) -> Any:
-        return path.solve(batch, linear_solvers, False, 0)[0][:3]
+    def solver(batch: Batch, options: Options) -> Any:
+        answer, _ = path.solve(batch, linear_solvers, taped=False, least_tape=0)
+        return answer.q, answer.log_q, answer.report
 
     return Projection(solver, options)(tables)

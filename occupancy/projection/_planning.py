@@ -10,7 +10,8 @@ from torch import Tensor
 
 from occupancy.ops.devices import in_double, solving_device
 from occupancy.ops.implicit import solved
-from occupancy.ops.planning import Inputs, Planning, Reply
+from occupancy.ops.planning import Inputs, Planning
+from occupancy.ops.reply import Reply
 from occupancy.ops.transforms import is_traced, outside_graphs
 from occupancy.structure.checks import (
     batch_shape,
@@ -110,9 +111,8 @@ class KernelSet:
             given["policy"] = _summing_to_one(given["policy"], pattern.row_of >= 0)
         given["upper"] = given.pop("kernel") if "kernel" in given else given["upper"]
         inputs = Inputs._make(map(given.get, Inputs._fields))
-        planning = Planning(
-            pattern, self._discount, _SIGNS[str(nature)] * has_choice if nature else 0.0, slack
-        )
+        sign = _SIGNS[nature] * has_choice if nature else 0.0
+        planning = Planning(pattern, self._discount, sign, slack)
         value, values, best = solved(planning, *inputs)
         # The bounds as they are now, since an optimiser may change them before the kernel is read.
         kept = Inputs._make(t.clone() if t is not None and t.requires_grad else t for t in inputs)
@@ -128,13 +128,10 @@ class KernelSet:
     def _flat(self, name: str, table: Tensor) -> Tensor:
         shape = self._pair_shape
         if self._is_stationary and len(shape) == 3 and isinstance(table, Tensor):
-            shape = (
-                shape[1:]
-                if table.dim() == 2
-                else (1, *shape[1:])
-                if table.shape[-3:-2] == (1,)
-                else shape
-            )
+            if table.dim() == 2:
+                shape = shape[1:]
+            elif table.shape[-3:-2] == (1,):
+                shape = (1, *shape[1:])
         trailing_shape(name, table, shape)
         return table.flatten(-len(shape))
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from occupancy.ops.planning import Reply
 from occupancy.ops.reach import reach
+from occupancy.ops.reply import Reply
 from occupancy.ops.transforms import is_traced, may_be_differentiated
 from occupancy.projection._planning import KernelSet, on_points
 from occupancy.structure.checks import batch_shape, common_dtype, slack_of, trailing_shape

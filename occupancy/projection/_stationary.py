@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from occupancy.ops.planning import Reply
+from occupancy.ops.reply import Reply
 from occupancy.ops.transforms import is_traced
 from occupancy.projection._planning import KernelSet
 from occupancy.projection._polytopes import Polytope

@@ -95,7 +95,8 @@ def _prepared(
     layout: Layout, kernel: Tensor | KernelPolytope, **tables: Tensor
 ) -> tuple[Steps, list[Tensor]]:
     """The kernel and the pair tables, in one dtype, with zero padding. The tables share a batch."""
-    pattern, _ = None, checked_layout(layout)
+    checked_layout(layout)
+    pattern = None
     if isinstance(kernel, KernelPolytope):
         if kernel.layout != layout:
             raise ValueError(f"kernel is of another layout, {kernel.layout}")

@@ -91,15 +91,25 @@ def with_one_axis(table: Any) -> Any:
 def as_batch(tables: Tables, options: Options) -> Batch:
     lower, upper, start, cost, weights, log_center, log_guess = map(with_one_axis, tables)
     return Batch(
-        options.pattern, options.objective, lower, lower if upper is None else upper, start, cost,
-        weights, options.places, log_center, log_guess, options.slack, TOLERANCE,
-    )  # fmt: skip
+        pattern=options.pattern,
+        objective=options.objective,
+        lower=lower,
+        upper=lower if upper is None else upper,
+        start=start,
+        cost=cost,
+        weights=weights,
+        places=options.places,
+        log_center=log_center,
+        log_guess=log_guess,
+        slack=options.slack,
+        tolerance=TOLERANCE,
+    )
 
 
 class Answer(NamedTuple):
     q: Tensor  # [B, points]; NaN for a failed member
     log_q: Tensor
-    report: Tensor  # [B, 4], with the columns of `constants.py`
+    report: Tensor  # [B, REPORT_SIZE], with the columns of `constants.py`
     tape: Tensor  # [B, size], private to the back end; no columns unless it was asked for
 
 
@@ -127,6 +137,10 @@ class Backward(NamedTuple):
     weights: Tensor
     places: Tensor | None
     log_center: Tensor | None
+
+    def gradient_sizes(self) -> list[int]:
+        weights = self.weights.shape[1]
+        return gradient_sizes(self.pattern, self.objective, self.values, weights, self.wanted)
 
 
 def gradient_sizes(

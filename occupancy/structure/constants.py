@@ -1,7 +1,8 @@
 """The constants that both back ends of the solver share. docs/solver.md describes the method."""
 
 SOLVED, INVALID, INFEASIBLE, NOT_CONVERGED = range(4)
-STATUS, ITERATIONS, RESIDUAL, FELL_BACK = range(4)  # the columns of a report
+REPORT_SIZE = 4
+STATUS, ITERATIONS, RESIDUAL, FELL_BACK = range(REPORT_SIZE)  # the columns of a report
 TRUSTED, NOISY, UNSOLVED = range(3)  # the verdicts on a gradient
 AT_LOWER, FREE, AT_UPPER = -1, 0, 1
 
@@ -26,6 +27,7 @@ MAX_LOG_MASS = 100.0  # no solution has more than mass 1; this far beyond, a tri
 MAX_LOG_PRICE_RATIO = 4.0
 MAX_LOG_MASS_RATIO = 100.0
 LEAST_LOG_OUTFLOW = -200.0  # in its state's unit; any less would leave the state no policy
+LEAST_UNDIVIDED_MASS = 1e-101  # the log barrier's curvature is its square
 
 # Starts and restarts.
 DIRECT_ENTROPY_RANGE = 50.0  # larger costs, in units of the entropy's weight, follow the path
@@ -40,4 +42,6 @@ TRUSTED_BULK = 1e15
 KRYLOV_VECTORS = 24
 KRYLOV_CYCLES, EARLY_KRYLOV_CYCLES = 8, 2
 LOOSEST_FORCING = 0.1  # the share of the imbalance that an early step may leave
+ENOUGH = 0.2  # of the stopping test's tolerance: a linear solve need leave no less
 ADJOINT_TOLERANCE = 1e-11
+LEAST_NORM = 1e-290  # against which the backward pass measures a state's error

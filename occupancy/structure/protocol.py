@@ -23,9 +23,9 @@ class Trajectory(NamedTuple):
         >>> agent.update(trajectory)
     """
 
-    states: Tensor  # [runs, L + 1] integers
-    actions: Tensor  # [runs, L] integers
-    losses: Tensor  # [runs, L] in [0, 1]
+    states: Tensor
+    actions: Tensor
+    losses: Tensor
 
 
 @runtime_checkable

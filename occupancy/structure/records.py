@@ -154,9 +154,10 @@ class System(NamedTuple):
     soft: Array
 
 
-# Unless EXPANDED, the responses serve as arrivals too. A failed member's tape has no ROWS.
+# Unless each equation is DIVIDED by its state's mass, the responses serve as arrivals too.
+# A failed member's tape has no ROWS.
 # A system of fewer links than ITERATE_BELOW goes to the iteration first.
-HORIZON, WIDTH, BOXED, ROWS, EXPANDED, ITERATE_BELOW = range(6)
+HORIZON, WIDTH, BOXED, ROWS, DIVIDED, ITERATE_BELOW = range(6)
 HEADER_SIZE = 6
 
 

@@ -27,8 +27,8 @@ class Status(enum.IntEnum):
     """
 
     SOLVED = constants.SOLVED
-    INVALID = constants.INVALID  # NaN, an infinite cost, or a centre or weight that is not positive
-    INFEASIBLE = constants.INFEASIBLE  # in some row's bounds, or in the constraints
+    INVALID = constants.INVALID
+    INFEASIBLE = constants.INFEASIBLE
     NOT_CONVERGED = constants.NOT_CONVERGED
 
 
@@ -50,10 +50,10 @@ class Solution(NamedTuple):
     """
 
     q: Tensor
-    log_q: Tensor  # exact where q underflows; -inf where no mass is possible
-    status: Tensor  # a `Status` for each member
-    iterations: Tensor  # Newton steps
-    residual: Tensor  # the largest relative flow imbalance at the last step
+    log_q: Tensor
+    status: Tensor
+    iterations: Tensor
+    residual: Tensor
 
     @property
     def multipliers(self) -> Tensor | None:

@@ -80,6 +80,5 @@ def search_demand(
         is_inside = (low < target) & (target < high) & ~is_slow
         log_q = torch.where(is_moving, torch.where(is_inside, target, 0.5 * (low + high)), log_q)
     log_q = torch.where(is_moving, math.nan, log_q + change)
-    return torch.where(
-        is_open, log_q, torch.where(price == math.inf, -math.inf, math.inf)
-    ), stiffness
+    beyond = torch.where(price == math.inf, -math.inf, math.inf)
+    return torch.where(is_open, log_q, beyond), stiffness

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from occupancy.structure.pattern import Links, links_by_layer
 from occupancy.structure.records import Pattern
+from occupancy.tensor.segments import sums
 
 
 class Steps(Protocol):
@@ -51,13 +52,12 @@ class SparseSteps:
     def expected(self, layer: int, values: Tensor) -> Tensor:
         row, successor, chances = self._layers[layer]
         terms = chances * values.index_select(-1, successor)
-        means = terms.new_zeros(*terms.shape[:-1], self._pairs.numel()).index_add(-1, row, terms)
-        return means.reshape(*terms.shape[:-1], *self._pairs)
+        return sums(terms, row, self._pairs.numel()).reshape(*terms.shape[:-1], *self._pairs)
 
     def pushed(self, layer: int, q: Tensor) -> Tensor:
         row, successor, chances = self._layers[layer]
         terms = chances * q.flatten(-2).index_select(-1, row)
-        return terms.new_zeros(*terms.shape[:-1], self._pairs[0]).index_add(-1, successor, terms)
+        return sums(terms, successor, self._pairs[0])
 
 
 def occupancies(steps: Steps, policy: Tensor) -> Tensor:

@@ -14,10 +14,8 @@ from occupancy.compiled.links import gather, scatter
 from occupancy.compiled.solver.linear import iterates, solve_linear
 from occupancy.compiled.solver.sweeps import carry, evaluate
 from occupancy.compiled.views import onward
-from occupancy.structure.constants import ADJOINT_TOLERANCE
-from occupancy.structure.records import BOXED, EXPANDED, HORIZON, WIDTH, Algebra, Array, Tape
-
-_LEAST_NORM = 1e-290
+from occupancy.structure.constants import ADJOINT_TOLERANCE, LEAST_NORM
+from occupancy.structure.records import BOXED, DIVIDED, HORIZON, WIDTH, Algebra, Array, Tape
 
 
 class Seeds(NamedTuple):
@@ -64,7 +62,7 @@ def _imbalance(tape: Tape, seeds: Seeds, sizes: bool, result: Array) -> None:
     """What the seeds would do to each state's balance, or the summed sizes of those terms."""
     system, width = tape.system, tape.system.header[WIDTH]
     result[:] = 0.0
-    for number in range((system.header[HORIZON]) * width):
+    for number in range(system.header[HORIZON] * width):
         node, ahead = system.nodes[number], onward(result, (number // width + 1) * width)
         for slot in range(node.first, node.last):
             line, wanted = system.lines[slot], seeds.of_rows[slot]
@@ -90,11 +88,11 @@ def _choose_norms(tape: Tape, seeds: Seeds, norms: Array) -> None:
     for number, node in enumerate(system.nodes):
         norms[number] *= node.own
     carry(system, True, norms[:0], norms)
-    largest = _LEAST_NORM
+    largest = LEAST_NORM
     for norm in norms:
         largest = max(largest, norm)
     for number, node in enumerate(system.nodes):  # another start may be cut off from every seed
-        node.norm = max(norms[number], _LEAST_NORM) if norms[number] > 0.0 else largest
+        node.norm = max(norms[number], LEAST_NORM) if norms[number] > 0.0 else largest
 
 
 @step
@@ -110,6 +108,6 @@ def solve_adjoint(tape: Tape, seeds: Seeds, algebra: Algebra, adjoint: Array) ->
 def wanted_shift(tape: Tape, seeds: Seeds, slot: int, ahead: Array) -> tuple[float, float]:
     """A row's shift were its state's potential 0, and the size of the terms that make it."""
     system, line = tape.system, tape.system.lines[slot]
-    weights = system.arrival if system.header[EXPANDED] else system.response
+    weights = system.arrival if system.header[DIVIDED] else system.response
     future = line.give * gather(line, system.successor, weights, line.place, ahead)
     return seeds.of_rows[slot] - future, abs(seeds.of_rows[slot]) + abs(future)

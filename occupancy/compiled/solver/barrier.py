@@ -4,8 +4,8 @@ Under the log barrier a free share is weight * rate / (price + lift), where rate
 row is stationary when its level is its total weight times the rate. No logarithm is needed.
 Tsallis terms are met by fitting such a barrier to them anew in each pass.
 
-The rows lie side by side on a *bench* `[1 + entries, fields, LANES]`. Its first line describes the
-rows, and each later one holds an entry of each.
+The rows lie side by side on a *bench* `[1 + entries, fields, LANES]`. Its first shelf describes the
+rows, and each later one holds an entry of each. `depth` is the number of those in use.
 """
 
 import math
@@ -41,40 +41,40 @@ _LEAST_FITTED = 1e-100  # smaller entries are left to the search in logarithms
 def lay_out(
     problem: Problem, row: Array, entries: Array, weights: Array, bench: Array, lane: int
 ) -> None:
-    """Put a row on a bench that `widen` has made long enough."""
+    """Put a row on a bench that `deepen` has made deep enough."""
     bench[0, _LEVEL, lane] = row.level
     bench[0, _MASS, lane] = row.mass if problem.barrier else row.log_mass
     bench[0, _TOTAL_WEIGHT, lane] = row.weight
     for k, entry in enumerate(owned(entries, row)):
-        line = flat_from(bench, (k + 1, 0, lane))
-        line[LANES * _PRICE], line[LANES * _WEIGHT] = entry.price, entry.weight
-        line[LANES * _LOWER], line[LANES * _UPPER] = entry.lower, entry.upper
-        line[LANES * _OLD] = entry.share
+        shelf = flat_from(bench, (k + 1, 0, lane))
+        shelf[LANES * _PRICE], shelf[LANES * _WEIGHT] = entry.price, entry.weight
+        shelf[LANES * _LOWER], shelf[LANES * _UPPER] = entry.lower, entry.upper
+        shelf[LANES * _OLD] = entry.share
         if not problem.barrier:
             if row.pinned:
-                line[LANES * _LOWER] = line[LANES * _UPPER] = entry.share
+                shelf[LANES * _LOWER] = shelf[LANES * _UPPER] = entry.share
             for term in range(weights.shape[1]):
-                line[LANES * (FIELDS + term)] = weights[entry.slot, term]
+                shelf[LANES * (FIELDS + term)] = weights[entry.slot, term]
 
 
 @inlined
-def widen(bench: Array, lines: int, entries: int) -> int:
-    """Add lines of entries that take no share, up to this many. Returns their number."""
-    for k in range(lines + 1, entries + 1):
+def deepen(bench: Array, depth: int, entries: int) -> int:
+    """Add shelves of entries that take no share, up to this many. Returns the new depth."""
+    for k in range(depth + 1, entries + 1):
         store(bench, (k, _PRICE), 1e100)
         for field in range(_WEIGHT, _OLD + 1):
             store(bench, (k, field), 0.0)
-    return max(lines, entries)
+    return max(depth, entries)
 
 
 @inlined
-def _fit(bench: Array, lines: int, powers: Array, mass: Lanes) -> tuple[Lanes, Lanes]:
+def _fit(bench: Array, depth: int, powers: Array, mass: Lanes) -> tuple[Lanes, Lanes]:
     """Give each entry the barrier and the cost that have its price and stiffness where it is.
 
     Returns the row's total weight, and what those costs take from its level.
     """
     total_weight = taken = spread(0.0)
-    for k in range(1, lines + 1):
+    for k in range(1, depth + 1):
         q = larger(load(bench, (k, _SHARE)) * mass, _LEAST_FITTED)
         log_q, is_real = log(q), load(bench, (k, _UPPER)) > 0.0
         weight = offset = spread(0.0)
@@ -92,10 +92,10 @@ def _fit(bench: Array, lines: int, powers: Array, mass: Lanes) -> tuple[Lanes, L
 
 
 @inlined
-def _fitting_lift(bench: Array, lines: int, rate: Lanes) -> Lanes:
+def _fitting_lift(bench: Array, depth: int, rate: Lanes) -> Lanes:
     """The lift under which the shares at hand are most nearly the best."""
     lift = squares = spread(0.0)
-    for k in range(1, lines + 1):
+    for k in range(1, depth + 1):
         share = load(bench, (k, _OLD))
         pull = load(bench, (k, _WEIGHT)) * rate
         lift += share * (pull - share * load(bench, (k, _PRICE)))
@@ -105,7 +105,7 @@ def _fitting_lift(bench: Array, lines: int, rate: Lanes) -> Lanes:
 
 @inlined
 def _limit_lift(
-    bench: Array, lines: int, rate: Lanes, rising: Mask, target: Lanes, shortfall: Lanes
+    bench: Array, depth: int, rate: Lanes, rising: Mask, target: Lanes, shortfall: Lanes
 ) -> Lanes:
     """Stop short of `target` inside the first entry that comes off its bound on the way.
 
@@ -113,7 +113,7 @@ def _limit_lift(
     """
     sign = where(rising, AT_UPPER, AT_LOWER)
     target *= sign
-    for k in range(1, lines + 1):
+    for k in range(1, depth + 1):
         share, room = load(bench, (k, _SHARE)), load(bench, (k, _UPPER)) - load(bench, (k, _LOWER))
         inward = smaller(larger(abs(shortfall), 1e-3 * share), 0.5 * room)
         price = load(bench, (k, _WEIGHT)) * rate / (share - sign * inward)
@@ -125,11 +125,11 @@ def _limit_lift(
 
 @inlined
 def _finish(
-    bench: Array, lines: int, rate: Lanes, growth: Lanes, rise: Lanes, lift: Lanes, accuracy: float
+    bench: Array, depth: int, rate: Lanes, growth: Lanes, rise: Lanes, lift: Lanes, accuracy: float
 ) -> Mask:
     """Apply the last Newton step to first order. True where it is accurate and keeps the sides."""
     valid = rate > 0.0
-    for k in range(1, lines + 1):
+    for k in range(1, depth + 1):
         side, share = load(bench, (k, _SIDE)), load(bench, (k, _SHARE))
         lower, upper = load(bench, (k, _LOWER)), load(bench, (k, _UPPER))
         change = where(side == FREE, growth, 0.0) - rise * load(bench, (k, _COMPLIANCE))
@@ -146,7 +146,7 @@ def _finish(
 def solve_bench(
     problem: Problem,
     bench: Array,
-    lines: int,
+    depth: int,
     rows: int,
     powers: Array,
     hold_mass: bool,
@@ -157,19 +157,19 @@ def solve_bench(
     first_level, lift, taken = load(bench, (0, _LEVEL)), spread(0.0), spread(0.0)
     if not problem.barrier:
         mass = exp(mass)
-        for k in range(1, lines + 1):
+        for k in range(1, depth + 1):
             store(bench, (k, _TRUE_PRICE), load(bench, (k, _PRICE)))
             store(bench, (k, _SHARE), load(bench, (k, _OLD)))
     rate, wanted = 1.0 / mass, (1 << rows) - 1
     solved = lost = lift > 0.0
     for turn in range(_PASSES):
         if not problem.barrier:
-            total_weight, taken = _fit(bench, lines, powers, 1.0 / rate)
+            total_weight, taken = _fit(bench, depth, powers, 1.0 / rate)
         if hold_mass and turn == 0:
-            lift = _fitting_lift(bench, lines, rate)
+            lift = _fitting_lift(bench, depth, rate)
         level, shortfall, is_fitted = first_level - taken, spread(1.0), rate > 0.0
         bound_weight = free_share = compliance = spread(0.0)
-        for k in range(1, lines + 1):
+        for k in range(1, depth + 1):
             lower, upper = load(bench, (k, _LOWER)), load(bench, (k, _UPPER))
             price, weight = load(bench, (k, _PRICE)) + lift, load(bench, (k, _WEIGHT))
             pull, inverse = weight * rate, 1.0 / larger(price, 1e-300)
@@ -204,7 +204,7 @@ def solve_bench(
         lost |= (growth < -1.0) & (abs(shortfall) < 1e-3)  # probably unbounded
         solved = is_near & (growth * growth <= accuracy) & is_fitted & ~lost
         if not wanted & ~bits(solved | lost) or turn + 1 == _PASSES:
-            solved &= _finish(bench, lines, rate, growth, rise, lift, accuracy)
+            solved &= _finish(bench, depth, rate, growth, rise, lift, accuracy)
             if not wanted & ~bits(solved | lost) or turn + 1 == _PASSES:
                 store(bench, (0, _MASS), 1.0 / (rate + rate * growth))
                 store(bench, (0, _LIFT), lift + rise)
@@ -219,11 +219,11 @@ def solve_bench(
         target = where(is_stuck, -shortfall * math.inf, lift + rise)
         may_jump = is_stuck | ((bound_weight > 0.0) & (abs(shortfall) > 0.01 * free_share))
         if wanted & bits(may_jump & ~lost):
-            limited = _limit_lift(bench, lines, rate, target > lift, target, shortfall)
+            limited = _limit_lift(bench, depth, rate, target > lift, target, shortfall)
             target = where(may_jump, limited, target)
         lift = where(solved, lift, target)
 
-    for k in range(1, 1 if problem.barrier else lines + 1):
+    for k in range(1, 1 if problem.barrier else depth + 1):
         store(bench, (k, _LOG_NEW), log(load(bench, (k, _NEW))))
     return bits(solved)
 
@@ -239,12 +239,12 @@ def take_back(problem: Problem, row: Array, entries: Array, bench: Array, lane: 
     row.free_share, row.compliance = bench[0, _FREE_SHARE, lane], bench[0, _ROW_COMPLIANCE, lane]
     level, lift = row.level, bench[0, _LIFT, lane]
     for k, entry in enumerate(owned(entries, row)):
-        line = flat_from(bench, (k + 1, 0, lane))
-        share, price = line[LANES * _NEW], entry.price + lift
+        shelf = flat_from(bench, (k + 1, 0, lane))
+        share, price = shelf[LANES * _NEW], entry.price + lift
         level += (share - entry.share) * price
         entry.share, entry.price = share, price
-        entry.side, entry.compliance = line[LANES * _SIDE], line[LANES * _COMPLIANCE]
+        entry.side, entry.compliance = shelf[LANES * _SIDE], shelf[LANES * _COMPLIANCE]
         if not problem.barrier:
-            entry.log_share = line[LANES * _LOG_NEW]
-            entry.softness = share * row.mass / line[LANES * _WEIGHT]
+            entry.log_share = shelf[LANES * _LOG_NEW]
+            entry.softness = share * row.mass / shelf[LANES * _WEIGHT]
     row.level = level

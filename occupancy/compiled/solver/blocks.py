@@ -9,7 +9,7 @@ import numpy as np
 from occupancy.compiled.jit import inlined, step
 from occupancy.compiled.lanes import LANES, fused, load, spread, store, total
 from occupancy.compiled.views import onward, owned
-from occupancy.structure.records import BOXED, EXPANDED, WIDTH, Algebra, Array, System
+from occupancy.structure.records import BOXED, DIVIDED, WIDTH, Algebra, Array, System
 
 # The three block diagonals. Factorising replaces OWN by the inverse of its Schur complement.
 # AHEAD[k] is layer k on layer k + 1, transposed. BEHIND[k], layer k + 1 on layer k, is replaced by
@@ -19,17 +19,17 @@ _SHORT = 4  # a row with under 1 / this of a layer as successors is added link b
 
 
 @inlined
-def _clear(matrix: Array, rows: int) -> None:
-    for i in range(rows):
+def _clear(matrix: Array, height: int) -> None:
+    for i in range(height):
         for j in range(0, matrix.shape[1], LANES):
             store(matrix, (i, j), 0.0)
 
 
 @step
-def _add_product(block: Array, rows: int, left: Array, right: Array, count: int) -> None:
-    """block[:rows] += left[:count, :rows].T @ right[:count]"""
+def _add_product(block: Array, height: int, left: Array, right: Array, count: int) -> None:
+    """block[:height] += left[:count, :height].T @ right[:count]"""
     for j in range(0, block.shape[1], LANES):
-        for i in range(0, rows, 2):  # one sum would wait for each addition
+        for i in range(0, height, 2):  # one sum would wait for each addition
             upper, lower = load(block, (i, j)), load(block, (i + 1, j))
             for k in range(count):
                 factor = load(right, (k, j))
@@ -45,7 +45,7 @@ def _assemble(system: System, algebra: Algebra) -> None:
     blocks, left, right = algebra.blocks, algebra.terms[0], algebra.terms[1]
     successor, response = system.successor, system.response
     sideways, soft = system.sideways, system.soft
-    arrival = system.arrival if system.header[EXPANDED] else response
+    arrival = system.arrival if system.header[DIVIDED] else response
     horizon, width, boxed = blocks.shape[1], system.header[WIDTH], system.header[BOXED] != 0
     blocks.fill(0.0)
     for layer in range(horizon):

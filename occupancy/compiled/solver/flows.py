@@ -84,7 +84,7 @@ def scaled_arrival(log_mass: float, share: float, log_unit: float) -> float:
 
 
 @inlined
-def _settle(
+def _set_ratio(
     problem: Problem, state: Array, inflow: float, feasible: float, limit: float, scaled: bool
 ) -> tuple[float, float]:
     """Set a state's ratio from its flows. Returns its gap, and that again if it is intolerable."""
@@ -122,7 +122,7 @@ def _balance_box(
         if state.first == state.last:
             continue
         _add_outflow(problem, state, rows, scaled)
-        gap, over = _settle(
+        gap, over = _set_ratio(
             problem, state, arrived[number, INFLOW], arrived[number, FEASIBLE], limit, scaled
         )
         worst, excess, ratio = max(worst, gap), max(excess, over), state.ratio
@@ -150,7 +150,7 @@ def _balance_known(problem: Problem, flow: Flow, limit: float, scaled: bool) -> 
             if state.first == state.last:
                 continue
             _add_outflow(problem, state, rows, scaled)
-            gap, over = _settle(problem, state, inflow, feasible, limit, scaled)
+            gap, over = _set_ratio(problem, state, inflow, feasible, limit, scaled)
             worst, excess, ratio = max(worst, gap), max(excess, over), state.ratio
             for slot in range(state.first, state.last):
                 row = rows[slot]

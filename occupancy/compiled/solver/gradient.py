@@ -35,7 +35,7 @@ from occupancy.structure.constants import (
     TRUSTED,
     UNSOLVED,
 )
-from occupancy.structure.records import BOXED, EXPANDED, ROWS, Array, Pattern, System, Tape
+from occupancy.structure.records import BOXED, DIVIDED, ROWS, Array, Pattern, System, Tape
 
 _NOISE, _SIZE, _SLOPE = range(3)
 _VISIBLE_NOISE = 1e-4  # as a share of the largest gradient, or of the incoming one
@@ -96,7 +96,7 @@ def _kernel_gradients(
     index, (horizon, width, actions) = tape.system.lines[slot].index, pattern.row_of.shape
     layer, log_mass = index // (width * actions), tape.row_notes[slot].log_mass
     first, last = span(pattern, pattern.row_of.flat[index], layer)
-    mass, divided, largest = tape.row_notes[slot].mass, tape.system.header[EXPANDED] != 0, 0.0
+    mass, divided, largest = tape.row_notes[slot].mass, tape.system.header[DIVIDED] != 0, 0.0
     nodes, potential, kernel = tape.system.nodes, tape.potential, out.lower
     for position in range(first, last if layer + 1 < horizon else first):
         target = np.uint64((layer + 1) * width + column(pattern, first, position))
@@ -285,10 +285,10 @@ def project_backward(
     places: Array,
     powers: Array,
     per_row: bool,
-    lower: Array,
-    upper: Array,
-    start: Array,
-    cost: Array,
+    of_lower: Array,
+    of_upper: Array,
+    of_start: Array,
+    of_cost: Array,
     of_weights: Array,
     of_center: Array,
     verdicts: Array,
@@ -298,16 +298,16 @@ def project_backward(
 ) -> None:
     """Fill in the gradients in both bounds, the start, the cost, the weights and the ln centre.
 
-    All have a row for each member; `weights` may have one for all. An array with no columns is
+    The first axis is the member, though all may share their `weights`. An array with no columns is
     absent. Each member's verdict is TRUSTED, NOISY or UNSOLVED.
     """
     pattern = Pattern(row_of, starts, successors, widths, stride, 0)
     room, adjoint = system_in(memory, bounds), flow_in(memory, bounds).step
     algebra = algebra_in(memory, bounds, row_of.shape[1])
     wide = section(memory, bounds, WIDE, np.float64, (3,))
-    seeds = Seeds(
-        section(memory, bounds, PATH, np.float64, ()),
-        section(memory, bounds, RAISED, np.float64, ()),
+    seeds = Seeds(  # in memory that only the forward pass needs otherwise
+        of_rows=section(memory, bounds, PATH, np.float64, ()),
+        of_entries=section(memory, bounds, RAISED, np.float64, ()),
     )
     sums, audit = np.empty((of_weights.shape[1], 3)), np.empty(3)
     for turn in range(len(tapes)):
@@ -322,13 +322,23 @@ def project_backward(
         _copy_scratch(stored, system)
         tape, how = Tape(system, *stored[1:]), STALLED
         size = load_seeds(tape, of_q[n], of_log_q[n], seeds)
-        if header[BOXED] or not header[EXPANDED] or weigh_arrivals(system):
+        if header[BOXED] or not header[DIVIDED] or weigh_arrivals(system):
             how = solve_adjoint(tape, seeds, algebra, adjoint)
         sums[:], audit[:] = 0.0, 0.0
         out = Gradients(
-            cost[n], per_row, lower[n], upper[n], start[n], of_center[n], sums,
-            log_center[n], weights[n if len(weights) > 1 else 0], places, powers, audit,
-        )  # fmt: skip
+            cost=of_cost[n],
+            per_row=per_row,
+            lower=of_lower[n],
+            upper=of_upper[n],
+            start=of_start[n],
+            log_center=of_center[n],
+            weights=sums,
+            given_center=log_center[n],
+            given_weights=weights[n if len(weights) > 1 else 0],
+            places=places,
+            powers=powers,
+            audit=audit,
+        )
         _play_shifts(pattern, tape, seeds, adjoint, wide, out)
         for place in range(len(sums)):
             of_weights[n, place] = rounded(read(sums, place))

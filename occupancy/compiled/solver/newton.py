@@ -17,6 +17,7 @@ from occupancy.compiled.solver.system import linearise_flow
 from occupancy.compiled.views import onward, owned
 from occupancy.structure.constants import (
     DAMPING_FACTOR,
+    ENOUGH,
     LOOSEST_FORCING,
     MAX_DAMPING,
     MAX_TRIALS,
@@ -27,7 +28,6 @@ from occupancy.structure.constants import (
 )
 from occupancy.structure.records import Flow, Problem, Solver
 
-_ENOUGH = 0.2  # of the stopping test's tolerance: a linear solve need leave no less
 _TIGHT_FORCING = 1e-10
 _ROUGHEST = 1e-4  # of a row's solve
 _FIRST_RESIDUAL = 1e-3  # a guess, on the low side
@@ -89,12 +89,12 @@ def _find_direction(solver: Solver, damping: float, forcing: float) -> int:
     """Set each state's step and, over a known kernel, each row's `pull`: the mean step ahead."""
     problem, flow, system = solver.problem, solver.flow, solver.system
     right_side, width = solver.algebra.right_side, problem.width
-    if not linearise_flow(problem, flow, damping, system, right_side):
+    if not linearise_flow(problem, flow, damping, NO, system, right_side):
         flow.step[:] = math.nan
         return STALLED
     for number, state in enumerate(flow.states):
         right_side[number] *= imbalance(state)
-    how = solve_linear(system, solver.algebra, False, forcing, _ENOUGH, flow.step)
+    how = solve_linear(system, solver.algebra, False, forcing, ENOUGH, flow.step)
     if how == FACTORISED and not problem.boxed:  # the iteration leaves the pulls by itself
         for number in range(problem.horizon * width):
             node, ahead = system.nodes[number], onward(flow.step, (number // width + 1) * width)

@@ -14,7 +14,16 @@ def respond_to_prices(rows: Array, entries: Array, weights: Array, powers: Array
     False if some row has no minimum.
     """
     _, bounded, steepness, tolerance = describe(powers, 0.0)
-    problem = Problem(1, 1, True, True, False, bounded, steepness, tolerance)  # all in logarithms
+    problem = Problem(
+        horizon=1,
+        width=1,
+        boxed=True,
+        stochastic=True,
+        barrier=False,  # so that masses are held as logarithms under any regularizer
+        bounded=bounded,
+        steepness=steepness,
+        tolerance=tolerance,
+    )
     finish_rows(problem, rows, entries)
     for row in rows:
         own, row.level = owned(entries, row), 0.0

@@ -127,8 +127,8 @@ def project(
 ) -> int:
     """Solve the members that this thread takes from the `queue`, and return how many failed.
 
-    The first five arguments are a `Pattern`, and the last three a set-up. The tables have a row for
-    each member, though all may share one of `lower`, `upper`, `start` and `weights`. An array with
+    The first five arguments are a `Pattern`, and the last three a set-up. A table's first axis is
+    the member, though all may share their `lower`, `upper`, `start` and `weights`. An array with
     no columns is absent. `cost` is for each pair if `per_row`, and `tally` adds up solves, steps
     and fallbacks. `log_center`, `log_guess` and `log_q` may be one array. A tape needs `q`. For a
     member that fails, only the report and an empty tape are written.
@@ -170,8 +170,8 @@ def project(
         flow = Flow(room.states, room.rows[:rows], room.entries[: links * boxed], *room[3:])
         problem = Problem(horizon, width, boxed, stochastic, *describe(powers, tolerance))
         costs = Costs(cost[n], log_center[n], weights[n if len(weights) > 1 else 0], per_row)
-        own = System(system.header, system.nodes, system.lines[:rows], *system[3:])
-        solver = Solver(problem, costs, powers, own_weights, flow, own, algebra, *scratch)
+        own_system = System(system.header, system.nodes, system.lines[:rows], *system[3:])
+        solver = Solver(problem, costs, powers, own_weights, flow, own_system, algebra, *scratch)
         cost_range = load_costs(solver)
         if cost_range == math.inf:
             report[n, STATUS] = INVALID

@@ -6,7 +6,7 @@ import numpy as np
 
 from occupancy.compiled.jit import inlined, step
 from occupancy.compiled.lanes import LANES
-from occupancy.compiled.solver.barrier import SLOT, lay_out, solve_bench, take_back, widen
+from occupancy.compiled.solver.barrier import SLOT, deepen, lay_out, solve_bench, take_back
 from occupancy.compiled.solver.regularizer import demand_at
 from occupancy.compiled.solver.shares import linearise, split_mass
 from occupancy.compiled.views import owned
@@ -79,7 +79,7 @@ def respond(solver: Solver, rows: Array, hold_mass: bool, accuracy: float) -> bo
     problem, entries, bench = solver.problem, solver.flow.entries, solver.bench
     weights, powers, taken = solver.weights, solver.powers, 0
     while taken < rows.size:
-        count = lines = 0
+        count = depth = 0
         while count < LANES and taken < rows.size:
             row, taken = rows[taken], taken + 1
             if row.pinned and (problem.barrier or hold_mass):
@@ -88,12 +88,12 @@ def respond(solver: Solver, rows: Array, hold_mass: bool, accuracy: float) -> bo
                 continue
             bench[0, SLOT, count] = row.slot
             if problem.bounded:
-                lines = widen(bench, lines, owned(entries, row).size)
+                depth = deepen(bench, depth, owned(entries, row).size)
                 lay_out(problem, row, entries, weights, bench, count)
             count += 1
         solved = 0
-        if lines:
-            solved = solve_bench(problem, bench, lines, count, powers, hold_mass, accuracy)
+        if depth:
+            solved = solve_bench(problem, bench, depth, count, powers, hold_mass, accuracy)
         for lane in range(count):
             row = solver.flow.rows[np.uint64(bench[0, SLOT, lane])]
             if solved >> lane & 1:

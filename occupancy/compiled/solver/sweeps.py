@@ -5,8 +5,8 @@ Let d(s) be the curvature of a state's own rows, and pi(a | s) each row's part o
     (I - P_pi)' diag(d) (I - P_pi)  +  C,
 
 where C is the covariance of the rows' responses under pi, plus what a box's entries trade. The
-first term is inverted by two sweeps, and those sweeps find C's product on the way. In the unknown u
-= d (I - P_pi) v, the change of each state's outflow, the system is u + carry(evaluate(u)).
+first term is inverted by two sweeps, and those sweeps find C's product on the way. In the unknown
+u = d (I - P_pi) v, the change of each state's outflow, the system is u + carry(evaluate(u)).
 
 The transposed system has the same sweeps, with arrivals and responses in each other's places.
 """
@@ -16,13 +16,13 @@ import numpy as np
 from occupancy.compiled.jit import NO, YES, inlined, step
 from occupancy.compiled.links import gather, scatter
 from occupancy.compiled.views import onward, owned
-from occupancy.structure.records import BOXED, EXPANDED, HORIZON, WIDTH, Array, System
+from occupancy.structure.records import BOXED, DIVIDED, HORIZON, WIDTH, Array, System
 
 
 @inlined
 def _evaluate(system: System, transposed: bool, outflows: Array, values: Array) -> None:
     horizon, width, successor = system.header[HORIZON], system.header[WIDTH], system.successor
-    weights = system.arrival if transposed and system.header[EXPANDED] else system.response
+    weights = system.arrival if transposed and system.header[DIVIDED] else system.response
     onward(values, horizon * width).fill(0.0)
     for layer in range(horizon - 1, -1, -1):
         ahead, inner = onward(values, (layer + 1) * width), layer + 1 < horizon
@@ -52,7 +52,7 @@ def evaluate(system: System, transposed: bool, outflows: Array, values: Array) -
 @inlined
 def _carry(system: System, transposed: bool, with_product: bool, flows: Array) -> None:
     horizon, width, successor = system.header[HORIZON], system.header[WIDTH], system.successor
-    weights = system.arrival if not transposed and system.header[EXPANDED] else system.response
+    weights = system.arrival if not transposed and system.header[DIVIDED] else system.response
     for layer in range(horizon - 1):
         arrived = onward(flows, (layer + 1) * width)
         for number in range(np.uint64(layer * width), np.uint64((layer + 1) * width)):

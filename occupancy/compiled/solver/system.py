@@ -2,8 +2,8 @@
 
 A row of mass x and stiffness k adds (x / k) (e - r)(e - r)' to the dual's curvature, where e picks
 its state and r is its `response`: how a change of its mass is shared among its successors. In a box
-it also adds diag(d) - d d' / sum(d), for the mass that its free entries trade; `soft` is d /
-sum(d).
+it also adds diag(d) - d d' / sum(d), for the mass that its free entries trade. `soft` holds
+d / sum(d).
 
 Each equation is divided by its state's mass, which keeps every coefficient in range when masses
 underflow. So the system is not symmetric: `arrival` is x r, and `sideways` is d, in the successor's
@@ -16,11 +16,8 @@ import math
 from occupancy.compiled.jit import inlined, step
 from occupancy.compiled.solver.flows import scaled_arrival
 from occupancy.compiled.views import onward, owned
-from occupancy.structure.constants import FREE, MAX_SHORTAGE
-from occupancy.structure.records import EXPANDED, HORIZON, WIDTH, Array, Flow, Problem, System
-
-_LEAST_UNDIVIDED_MASS = 1e-101  # the log barrier's curvature is its square
-FOR_TAPE = -1.0
+from occupancy.structure.constants import FREE, LEAST_UNDIVIDED_MASS, MAX_SHORTAGE
+from occupancy.structure.records import DIVIDED, HORIZON, WIDTH, Array, Flow, Problem, System
 
 
 @inlined
@@ -86,19 +83,19 @@ def weigh_arrivals(system: System) -> bool:
 
 @step
 def linearise_flow(
-    problem: Problem, flow: Flow, damping: float, system: System, units: Array
+    problem: Problem, flow: Flow, damping: float, with_ends: bool, system: System, units: Array
 ) -> bool:
     """Describe the system at the point that was last balanced. False if there is no room.
 
-    `units` gets the factor on each state's flows. With the damping FOR_TAPE there is none, and the
-    last layer's entries, which no Newton step needs, are described too.
+    `units` gets the factor on each state's flows. `with_ends` describes the last layer's entries
+    too, which no Newton step needs.
     """
     states, inner = flow.states, (problem.horizon - 1) * problem.width
     divided = problem.boxed
     for state in states:
         if state.first < state.last:
-            divided |= state.log_scale != 0.0 or _mass(state) < _LEAST_UNDIVIDED_MASS
-    system.header[EXPANDED] = divided
+            divided |= state.log_scale != 0.0 or _mass(state) < LEAST_UNDIVIDED_MASS
+    system.header[DIVIDED] = divided
     for number, state in enumerate(states):
         node, units[number] = system.nodes[number], 0.0
         node.first, node.last, node.own, node.norm = state.first, state.last, 1.0, 1.0
@@ -114,16 +111,14 @@ def linearise_flow(
         own, factor = 0.0, state.secant * units[number]
         for slot in range(state.first, state.last):
             row, line = flow.rows[slot], system.lines[slot]
-            line.first = row.first
-            line.last = row.last
-            line.place = row.first
-            line.index = row.index
+            line.first, line.last = row.first, row.last
+            line.place, line.index = row.first, row.index
             softness = 1.0 / row.stiffness
             line.policy = factor * row.flow * softness
             line.give = state.secant * softness if divided else line.policy
             own += line.policy
             if problem.boxed:
-                if number >= inner and damping >= 0.0:  # where an episode ends has no potential
+                if number >= inner and not with_ends:  # where an episode ends has no potential
                     continue
                 extra = 0.0 if row.pinned else damping
                 _linearise_entries(

@@ -1,9 +1,9 @@
 """Record the linearisation at a solution, for the backward pass."""
 
-from occupancy.compiled.jit import step
+from occupancy.compiled.jit import YES, step
 from occupancy.compiled.solver.regularizer import price_at
 from occupancy.compiled.solver.shares import linearise, split_mass
-from occupancy.compiled.solver.system import FOR_TAPE, linearise_flow
+from occupancy.compiled.solver.system import linearise_flow
 from occupancy.compiled.views import owned
 from occupancy.structure.constants import FREE
 from occupancy.structure.records import ROWS, Array, Solver, Tape
@@ -40,7 +40,7 @@ def record_tape(solver: Solver, links: int, q: Array, log_q: Array, tape: Tape) 
         system.successor[link] = flow.successor[link]
     for link in range(0 if problem.boxed else links):
         system.response[link] = flow.share[link]
-    linearise_flow(problem, flow, FOR_TAPE, system, solver.algebra.right_side)
+    linearise_flow(problem, flow, 0.0, YES, system, solver.algebra.right_side)
     system.header[ROWS] = flow.rows.size
     for row in flow.rows:
         note = tape.row_notes[row.slot]

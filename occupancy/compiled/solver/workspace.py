@@ -56,6 +56,7 @@ def _words(count: int, record: np.dtype) -> int:
 
 
 def _system_sections(sizes: Sizes, arrivals: int) -> tuple[list[int], int, int, int]:
+    """Their lengths in floats, and the numbers of states, rows and entries."""
     horizon, width, actions = sizes.pair_shape
     states, rows = (horizon + 1) * width, horizon * width * actions
     entries = sizes.links if sizes.boxed else 0
@@ -80,7 +81,7 @@ def workspace_sections(sizes: Sizes) -> list[int]:
     sections += [(1 + sizes.boxed * width) * (FIELDS + sizes.terms) * LANES]
     padded = sizes.blocks * _padded.py_func(width)  # type: ignore[attr-defined]
     sections += [3 * horizon * (width + width % 2), 4 * width * actions, 2 * horizon]
-    sections[-3:] = [padded * lines for lines in sections[-3:]]
+    sections[-3:] = [padded * height for height in sections[-3:]]
     vectors = sizes.iteration * (KRYLOV_VECTORS + 3)
     basis = vectors * _padded.py_func(states)  # type: ignore[attr-defined]
     return [*sections, basis, vectors * (KRYLOV_VECTORS + 1), states]

@@ -14,7 +14,7 @@ from occupancy.structure.constants import (
     MAX_LOG_MASS,
 )
 from occupancy.tensor.regularizer import price_at
-from occupancy.tensor.solver.tables import Settings, Tables
+from occupancy.tensor.solver.load import Loaded, Settings
 
 _NOISE = 4 * np.finfo(np.float64).eps
 
@@ -30,29 +30,29 @@ class Point(NamedTuple):
 class Member:
     """One problem, over its live states and points."""
 
-    def __init__(self, tables: Tables, settings: Settings, discount: float) -> None:
-        self.tables, self.settings, self.discount = tables, settings, discount
-        graph, (links,), actions = tables.graph, tables.graph.layers, tables.graph.shape[2]
-        self.live = np.flatnonzero(tables.live_points[0].numpy())
-        self._respond = responder_for(tables, settings, self.live)
-        self._weights = tables.weights[:, self.live]
+    def __init__(self, loaded: Loaded, settings: Settings, discount: float) -> None:
+        self.loaded, self.settings, self.discount = loaded, settings, discount
+        graph, (links,), actions = loaded.graph, loaded.graph.layers, loaded.graph.shape[2]
+        self.live = np.flatnonzero(loaded.live_points[0].numpy())
+        self._respond = responder_for(loaded, settings, self.live)
+        self._weights = loaded.weights[:, self.live]
         self._row = graph.rows.owner.numpy()[self.live] if graph.boxed else self.live
         states, self._state = np.unique(self._row // actions, return_inverse=True)
         sender, chance = np.arange(len(self.live)), np.ones(len(self.live))
-        used, self.cost = self.live, tables.cost[0].numpy()[self.live]
+        used, self.cost = self.live, loaded.cost[0].numpy()[self.live]
         if not graph.boxed:
-            shares, row = tables.layers[0].share[0].numpy(), links.row.numpy()
-            used = np.flatnonzero((shares > 0) & tables.live_rows[0].numpy()[row])
+            shares, row = loaded.layers[0].share[0].numpy(), links.row.numpy()
+            used = np.flatnonzero((shares > 0) & loaded.live_rows[0].numpy()[row])
             sender, chance = np.searchsorted(self.live, row[used]), shares[used]
         target = np.searchsorted(states, links.successor.numpy()[used])
         is_full = (
             np.ones(len(self.live), bool)
             if graph.boxed
-            else tables.layers[0].full[0].numpy()[self.live]
+            else loaded.layers[0].full[0].numpy()[self.live]
         )
         # With full rows, no policy avoids the least cost.
         self.cost = (
-            self.cost - self.cost.min() if is_full.all() else self.cost + float(tables.rebate)
+            self.cost - self.cost.min() if is_full.all() else self.cost + float(loaded.rebate)
         )
         self._per_unit = 1 - discount * np.where(
             is_full, 1.0, np.bincount(sender, chance, len(is_full))
@@ -64,7 +64,7 @@ class Member:
         self._spend = csr_array((entries, places), (len(points), len(states)))  # price = c - it v
         # The terms of each state's outflow, then those of its inflow. The last point has mass 1.
         with np.errstate(divide="ignore"):
-            logs = np.log(np.r_[np.abs(entries), tables.source[0].numpy()[states]])
+            logs = np.log(np.r_[np.abs(entries), loaded.source[0].numpy()[states]])
         sums = np.r_[2 * self._state, 2 * target + 1, 2 * numbers + 1]
         order = np.argsort(sums, kind="stable")
         self._sum, self._log_factor = sums[order], logs[order]

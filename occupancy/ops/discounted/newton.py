@@ -19,13 +19,14 @@ from occupancy.structure.constants import (
     ITERATIONS,
     NOT_CONVERGED,
     OVERSHOOT,
+    REPORT_SIZE,
     RESIDUAL,
     SOLVED,
     STATUS,
 )
-from occupancy.tensor.solver.graph import graph_of
-from occupancy.tensor.solver.reachable import load_discounted
-from occupancy.tensor.solver.tables import Settings, attainable
+from occupancy.tensor.solver.graph import graph_of_batch
+from occupancy.tensor.solver.load import Settings, attainable
+from occupancy.tensor.solver.load_discounted import load_discounted
 
 _PATIENCE = 40  # Newton steps from one start
 _GAP_TRIALS, _CLIMB_TRIALS = 7, 30  # points in a line search
@@ -86,7 +87,7 @@ def _climb(member: Member, point: Point, scale: float) -> Point | None:
 
 def _follow_path(member: Member, tolerance: float) -> tuple[Point | None, int]:
     """From costs that the weights dwarf, by stages. Scaling all prices stays inside the domain."""
-    scale = min(0.25, 0.25 / max(float(member.tables.cost_range), 1e-300))
+    scale = min(0.25, 0.25 / max(float(member.loaded.cost_range), 1e-300))
     point, steps = _newton(
         member, member.at(member.first_potential(scale), scale, None), scale, _STAGE_TOLERANCE
     )
@@ -126,15 +127,16 @@ def solve(batch: Batch, options: Options) -> tuple[Tensor, Tensor, Tensor]:
     powers, boxed, _, points = batch.objective
     tolerance = attainable(max(10 * batch.tolerance * (1 - options.discount), 1e-13), powers)
     settings = Settings(powers, tolerance, blocks=False, iteration=False)
-    log_q, report = np.full((len(batch.cost), points), np.nan), np.zeros((len(batch.cost), 4))
+    log_q = np.full((len(batch.cost), points), np.nan)
+    report = np.zeros((len(batch.cost), REPORT_SIZE))
     for number, own in enumerate(log_q):
         one = batch.select(torch.tensor([number]))
-        graph = graph_of(one.pattern, boxed, (one.lower != 0) | (one.upper != 0))
-        tables, status = load_discounted(one, graph)
+        graph = graph_of_batch(one)
+        loaded, status = load_discounted(one, graph)
         report[number, STATUS], report[number, RESIDUAL] = status.item(), math.inf
         if status.item() != SOLVED:
             continue
-        member = Member(tables, settings, options.discount)
+        member = Member(loaded, settings, options.discount)
         places = graph.point.numpy()[member.live] if boxed else member.live
         guess = None if one.log_guess is None else one.log_guess[0].numpy()[places]
         point, report[number, ITERATIONS] = _solve(member, guess, tolerance)

@@ -10,8 +10,8 @@ from occupancy.structure.constants import AT_LOWER
 from occupancy.structure.records import ENTRY, ROW
 from occupancy.tensor.regularizer import demand_at
 from occupancy.tensor.separable import Kind
+from occupancy.tensor.solver.load import Loaded, Settings
 from occupancy.tensor.solver.rows import Rows, respond
-from occupancy.tensor.solver.tables import Settings, Tables
 
 
 class Response(NamedTuple):
@@ -29,24 +29,24 @@ class Responder(Protocol):
         """None if some row has no minimum."""
 
 
-def responder_for(tables: Tables, settings: Settings, live: np.ndarray) -> Responder:
-    if not tables.graph.boxed:
-        return _Known(tables, settings, live)
+def responder_for(loaded: Loaded, settings: Settings, live: np.ndarray) -> Responder:
+    if not loaded.graph.boxed:
+        return _Known(loaded, settings, live)
     is_users = any(isinstance(power, Kind) for power in settings.powers)
-    return (_BoxInTorch if is_users else _CompiledBox)(tables, settings, live)
+    return (_BoxInTorch if is_users else _CompiledBox)(loaded, settings, live)
 
 
 class _Known:
-    def __init__(self, tables: Tables, settings: Settings, live: np.ndarray) -> None:
-        self._weights, self._powers = tables.weights[0, live], settings.powers
+    def __init__(self, loaded: Loaded, settings: Settings, live: np.ndarray) -> None:
+        self._weights, self._powers = loaded.weights[0, live], settings.powers
 
     def __call__(self, price: np.ndarray, last: Response | None) -> Response:
         log_q, stiffness = demand_at(self._weights, self._powers, torch.from_numpy(price))
         return Response(log_q.numpy(), stiffness.numpy())
 
 
-def _feasible_shares(tables: Tables) -> torch.Tensor:
-    box, segments = tables.box, tables.graph.rows
+def _feasible_shares(loaded: Loaded) -> torch.Tensor:
+    box, segments = loaded.box, loaded.graph.rows
     room = box.upper - box.lower
     filled = (1 - segments.total(box.lower)) / segments.total(room)
     return torch.where(
@@ -55,17 +55,17 @@ def _feasible_shares(tables: Tables) -> torch.Tensor:
 
 
 class _CompiledBox:
-    def __init__(self, tables: Tables, settings: Settings, live: np.ndarray) -> None:
-        owner = tables.graph.rows.owner.numpy()[live]
+    def __init__(self, loaded: Loaded, settings: Settings, live: np.ndarray) -> None:
+        owner = loaded.graph.rows.owner.numpy()[live]
         pairs, firsts, self._row = np.unique(owner, return_index=True, return_inverse=True)
-        self._weights = np.ascontiguousarray(tables.weights[0].numpy()[live])
+        self._weights = np.ascontiguousarray(loaded.weights[0].numpy()[live])
         self._powers = np.array(settings.powers)
         rows, entries = self._first = np.zeros(len(pairs), ROW), np.zeros(len(live), ENTRY)
         rows["first"], rows["last"] = firsts, np.r_[firsts[1:], len(live)]
-        rows["pinned"] = tables.box.pinned[0].numpy()[pairs]
+        rows["pinned"] = loaded.box.pinned[0].numpy()[pairs]
         entries["slot"], entries["side"] = np.arange(len(live)), AT_LOWER
-        entries["lower"], entries["upper"] = (bound[0].numpy()[live] for bound in tables.box[:2])
-        entries["share"] = _feasible_shares(tables)[0].numpy()[live]
+        entries["lower"], entries["upper"] = (bound[0].numpy()[live] for bound in loaded.box[:2])
+        entries["share"] = _feasible_shares(loaded)[0].numpy()[live]
         entries["weight"] = self._weights.sum(1)
 
     def __call__(self, price: np.ndarray, last: Response | None) -> Response | None:
@@ -79,9 +79,9 @@ class _CompiledBox:
 
 
 class _BoxInTorch:
-    def __init__(self, tables: Tables, settings: Settings, live: np.ndarray) -> None:
-        self._tables, self._settings, self._live = tables, settings, torch.from_numpy(live)
-        share, none = _feasible_shares(tables), torch.zeros_like(tables.live_rows).double()
+    def __init__(self, loaded: Loaded, settings: Settings, live: np.ndarray) -> None:
+        self._tables, self._settings, self._live = loaded, settings, torch.from_numpy(live)
+        share, none = _feasible_shares(loaded), torch.zeros_like(loaded.live_rows).double()
         self._first = Rows(share, share, share.log(), 0 * share, share > 1, none, none, none + 1)
 
     def __call__(self, price: np.ndarray, last: Response | None) -> Response | None:

@@ -8,16 +8,15 @@ from torch import Tensor
 
 from occupancy.structure.constants import (
     LEAST_LOG_OUTFLOW,
+    LEAST_UNDIVIDED_MASS,
     LOG_NOISE,
     MAX_LOG_MASS_RATIO,
     MAX_LOG_PRICE_RATIO,
 )
 from occupancy.tensor.solver.graph import any_in_member, largest, summed
+from occupancy.tensor.solver.load import Loaded, Settings
 from occupancy.tensor.solver.matrix import flat_layers, spread_all, stacked
 from occupancy.tensor.solver.rows import Rows
-from occupancy.tensor.solver.tables import Settings, Tables
-
-LEAST_MASS_IN_RANGE = 1e-101  # the log barrier's curvature is its square
 
 
 class Flows(NamedTuple):
@@ -35,21 +34,21 @@ def _largest_log_ratio(settings: Settings) -> float:
     return min(MAX_LOG_PRICE_RATIO / max(settings.steepness, 1e-300), MAX_LOG_MASS_RATIO)
 
 
-def balance_in_range(tables: Tables, settings: Settings, rows: Rows) -> tuple[Flows, Tensor]:
+def balance_in_range(loaded: Loaded, settings: Settings, rows: Rows) -> tuple[Flows, Tensor]:
     """`balance` of a known kernel by sparse products, and the members too light for those."""
-    graph, reachable, limit = tables.graph, tables.reachable, _largest_log_ratio(settings)
-    mass = graph.by_state(rows.log_mass.exp() * tables.live_rows)
+    graph, reachable, limit = loaded.graph, loaded.reachable, _largest_log_ratio(settings)
+    mass = graph.by_state(rows.log_mass.exp() * loaded.live_rows)
     outflow = torch.where(reachable, mass.sum(3), 1.0)
-    inflow = spread_all(tables.kernel, mass.flatten(1))
-    inflow = torch.where(reachable, torch.cat([tables.source[:, None], inflow[:, 1:]], 1), 1.0)
+    inflow = spread_all(loaded.kernel, mass.flatten(1))
+    inflow = torch.where(reachable, torch.cat([loaded.source[:, None], inflow[:, 1:]], 1), 1.0)
 
-    feasible, ratios = tables.source.flatten(), []
+    feasible, ratios = loaded.source.flatten(), []
     least, most = math.exp(-limit), math.exp(limit)
     for matrix, masses, total in zip(
-        tables.kernel, *map(flat_layers, (mass, outflow)), strict=True
+        loaded.kernel, *map(flat_layers, (mass, outflow)), strict=True
     ):
         ratios.append(feasible / total)
-        if len(ratios) < len(tables.kernel):
+        if len(ratios) < len(loaded.kernel):
             sent = masses.view(len(total), -1) * ratios[-1].clamp(least, most).unsqueeze(1)
             feasible = matrix.spread(sent.view(-1))
     ratio = torch.where(reachable, stacked(ratios, len(mass)), 1.0)
@@ -65,21 +64,21 @@ def balance_in_range(tables: Tables, settings: Settings, rows: Rows) -> tuple[Fl
         gap=ratio.log().abs(),
         tolerance=settings.tolerance + LOG_NOISE * log_scale.abs(),
     )
-    return flows, any_in_member(both.amin(0) < LEAST_MASS_IN_RANGE)
+    return flows, any_in_member(both.amin(0) < LEAST_UNDIVIDED_MASS)
 
 
-def balance(tables: Tables, settings: Settings, rows: Rows) -> Flows:
-    graph, width, actions = tables.graph, *tables.graph.shape[1:]
-    reachable, limit = tables.reachable, _largest_log_ratio(settings)
-    log_mass = torch.where(tables.live_rows, rows.log_mass, -math.inf)
+def balance(loaded: Loaded, settings: Settings, rows: Rows) -> Flows:
+    graph, width, actions = loaded.graph, *loaded.graph.shape[1:]
+    reachable, limit = loaded.reachable, _largest_log_ratio(settings)
+    log_mass = torch.where(loaded.live_rows, rows.log_mass, -math.inf)
     heaviest = torch.where(reachable, graph.by_state(log_mass).amax(3), 0.0)
     policy = torch.exp(log_mass - graph.of_rows(heaviest))
     total = torch.where(reachable, graph.by_state(policy).sum(3), 1.0)
-    log_shares = [bounds.log_share for bounds in tables.layers]
+    log_shares = [bounds.log_share for bounds in loaded.layers]
     log_shares = graph.by_layer(rows.log_share) if graph.boxed else log_shares
 
     # What arrives, in units of its largest part: as it is, and were the policy played.
-    arriving = tables.source.log()
+    arriving = loaded.source.log()
     inflow = feasible = torch.ones_like(arriving)
     layers = []
     for layer, (links, masses) in enumerate(

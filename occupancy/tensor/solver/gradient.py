@@ -8,15 +8,22 @@ import math
 import torch
 from torch import Tensor
 
-from occupancy.structure.batch import Backward, gradient_sizes, weights_of_points
-from occupancy.structure.constants import ADJOINT_TOLERANCE, AT_LOWER, AT_UPPER, TRUSTED, UNSOLVED
+from occupancy.structure.batch import Backward, weights_of_points
+from occupancy.structure.constants import (
+    ADJOINT_TOLERANCE,
+    AT_LOWER,
+    AT_UPPER,
+    LEAST_NORM,
+    LEAST_UNDIVIDED_MASS,
+    TRUSTED,
+    UNSOLVED,
+)
 from occupancy.structure.pattern import links_by_layer
 from occupancy.tensor.ahead import uploaded
 from occupancy.tensor.regularizer import price_at, unit_price
 from occupancy.tensor.solver.blocks import solve_by_blocks
-from occupancy.tensor.solver.flows import LEAST_MASS_IN_RANGE
 from occupancy.tensor.solver.graph import Graph, graph_of, summed
-from occupancy.tensor.solver.linear import MOST_PRODUCTS, Choice, iterate
+from occupancy.tensor.solver.krylov import MOST_PRODUCTS, Choice, iterate
 from occupancy.tensor.solver.matrix import gather_all, spread_all
 from occupancy.tensor.solver.rows import free_totals
 from occupancy.tensor.solver.sweeps import Sweeps
@@ -57,7 +64,7 @@ def _solve_adjoint(
         sweeps, stride = Sweeps(system, True), 1 if wanted.is_cpu else _PRODUCTS_PER_WAIT
         sizes = _arriving(system, wanted.abs(), traded.abs()) + graph.by_state(wanted.abs()).sum(3)
         norm = sweeps.carry(system.own * sweeps.potentials(sizes))
-        norm = torch.where(norm > 0, norm, norm.amax((1, 2), keepdim=True)).clamp_min(1e-290)
+        norm = torch.where(norm > 0, norm, norm.amax((1, 2), keepdim=True)).clamp_min(LEAST_NORM)
         goal = (norm, none + ADJOINT_TOLERANCE, none)
         adjoint, stalled, _ = iterate(sweeps, imbalance, *goal, MOST_PRODUCTS, stride)
         stalled = stalled & imbalance.isfinite().flatten(1).all(1)  # NaN in gives NaN out
@@ -146,13 +153,16 @@ def _gradients(
     _, boxed, per_row, points = inputs.objective
     log_mass = torch.where(tape.give > 0, tape.log_mass, -math.inf)
     log_unit = graph.by_state(log_mass).logsumexp(3).nan_to_num(neginf=0.0)
-    tape = Tape(log_mass, *tape[1:4], *(map(graph.of_points, tape[4:]) if boxed else tape[4:]))
+    tape = tape._replace(log_mass=log_mass)
     lower = upper = log_mass[:, :0]
     if boxed:
-        rows, compliance = graph.rows, tape.compliance
         tape = tape._replace(
-            log_share=torch.where(graph.of_points(live), tape.log_share, -math.inf)
+            log_share=graph.of_points(torch.where(live, tape.log_share, -math.inf)),
+            compliance=graph.of_points(tape.compliance),
+            force=graph.of_points(tape.force),
+            side=graph.of_points(tape.side),
         )
+        rows, compliance = graph.rows, tape.compliance
         log_q, ones = rows.each(log_mass) + tape.log_share, torch.ones_like(log_mass)
         system = box_system(graph, log_mass, tape.give, log_unit, tape.log_share, compliance, ones)
         seed = _seeds(inputs, graph, log_q)
@@ -174,7 +184,7 @@ def _gradients(
     else:
         shares = graph.once_each(lambda links: tape.share.index_select(1, links.position))
         kernel, log_q = graph.matrices(shares, len(log_mass)), log_mass
-        if iterates and log_unit.amin() > math.log(LEAST_MASS_IN_RANGE):
+        if iterates and log_unit.amin() > math.log(LEAST_UNDIVIDED_MASS):
             system = undivided_system(graph, tape.give * log_mass.exp(), kernel)
             log_unit = torch.zeros_like(log_unit)
         else:
@@ -201,6 +211,6 @@ def _gradients(
         of_weights,
         on_points(of_center),
     )
-    sizes = gradient_sizes(*inputs[:3], inputs.weights.shape[1], inputs.wanted)
+    sizes = inputs.gradient_sizes()
     wanted = [gradient[:, :size] for gradient, size in zip(gradients, sizes, strict=True)]
     return wanted, stalled

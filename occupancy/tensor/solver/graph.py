@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from occupancy.structure.batch import Batch
 from occupancy.structure.pattern import Links, links_by_layer
 from occupancy.structure.records import Pattern
 from occupancy.tensor.ahead import uploaded
@@ -128,6 +129,10 @@ class Graph(NamedTuple):
         links, (_, width, actions) = self.layers[layer], self.shape
         table = summed(values, links.row * width + links.successor, width * actions * width)
         return table.reshape(len(values), width * actions, width)
+
+
+def graph_of_batch(batch: Batch) -> Graph:
+    return graph_of(batch.pattern, batch.objective.boxed, (batch.lower != 0) | (batch.upper != 0))
 
 
 def graph_of(pattern: Pattern, boxed: bool, used: Tensor) -> Graph:

@@ -100,7 +100,7 @@ class Matrix:
         return states.scatter_add_(0, wiring.successor, terms)
 
     def for_layers(self, table: Tensor, spreads: bool) -> Tensor:
-        """`gather` or `spread` of each row of a table, in one pass over the links if it can."""
+        """`gather` or `spread` of each vector in a table, in one pass over the links if it can."""
         if len(table) == 1 or not self.wiring.is_compressed:
             return torch.stack(list(map(self.spread if spreads else self.gather, along(table, 0))))
         return torch.mm(self._by_successor if spreads else self._by_row, table.T.contiguous()).T
@@ -130,10 +130,10 @@ def along(tensor: Tensor, axis: int) -> list[Tensor]:
 
 
 def _through_layers(matrices: list[Matrix], table: Tensor, spreads: bool) -> list[Tensor]:
-    """From `[B, layers, n]`, a `[B, layers, m]` for each run of layers that share a matrix."""
+    """From `[B, layers, n]`, a `[B, layers, m]` for each stretch of layers that share a matrix."""
     parts, first = [], 0
-    for matrix, run in itertools.groupby(matrices):
-        count = len(list(run))
+    for matrix, stretch in itertools.groupby(matrices):
+        count = len(list(stretch))
         layers = table[:, first : first + count].transpose(0, 1).reshape(count, -1)
         parts.append(matrix.for_layers(layers, spreads).reshape(count, len(table), -1))
         first += count

@@ -1,7 +1,7 @@
 """How much work the host orders before it next waits for the device.
 
 On the CPU a look at a result is free, so each loop ends as soon as it can. An accelerator is given
-a number of rounds that is chosen ahead, from what the last Newton step needed.
+numbers of products and turns that are chosen ahead, from what the last Newton step needed.
 """
 
 import math
@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from occupancy.tensor.solver.linear import MOST_PRODUCTS
-from occupancy.tensor.solver.rows import MAX_SWEEPS
-from occupancy.tensor.solver.tables import Settings, Tables
+from occupancy.tensor.solver.krylov import MOST_PRODUCTS
+from occupancy.tensor.solver.load import Loaded, Settings
+from occupancy.tensor.solver.rows import MAX_TURNS
 
-_FIRST_PRODUCTS, _FIRST_SWEEPS = 8, 6
+_FIRST_PRODUCTS, _FIRST_TURNS = 8, 6
 _WAITS_PER_STEP = 2
 
 
@@ -24,25 +24,25 @@ class News(NamedTuple):
     running: Tensor
     fresh: Tensor  # a direction is wanted
     out_of_range: Tensor
-    sweeps: Tensor  # that the rows needed, or may need
+    turns: Tensor  # that the rows needed, or may need
     products: Tensor  # that the next direction may need
     stalled: Tensor
 
 
 class Pace:
-    """The host's choices for one run of Newton's method.
+    """The host's choices for Newton's method from one start.
 
     Attributes:
         in_range: a known kernel's masses are held as they are, not as logarithms.
         iterates: directions come from the iteration, not from the blocks.
     """
 
-    def __init__(self, tables: Tables, settings: Settings) -> None:
-        self.looks = tables.cost.is_cpu
+    def __init__(self, loaded: Loaded, settings: Settings) -> None:
+        self.looks = loaded.cost.is_cpu
         self.iterates, self._has_blocks = settings.iteration, settings.blocks
-        self.in_range = not tables.graph.boxed
+        self.in_range = not loaded.graph.boxed
         self.products = MOST_PRODUCTS if self.looks else _FIRST_PRODUCTS
-        self.sweeps = MAX_SWEEPS if self.looks else _FIRST_SWEEPS
+        self.turns = MAX_TURNS if self.looks else _FIRST_TURNS
         self.is_running = self.is_fresh = True
         self._overdrawn = -1  # waits beyond those that the start and the steps so far allow
 
@@ -57,14 +57,14 @@ class Pace:
     def wait(self, news: News) -> bool:
         """Returns whether some member's last point must be worked out again."""
         read = torch.stack([part.double() for part in news]).amax(1).tolist()
-        running, fresh, out_of_range, sweeps, products, stalled = read
+        running, fresh, out_of_range, turns, products, stalled = read
         self.is_running, self.is_fresh = bool(running), bool(fresh)
         self._overdrawn += 1
-        is_unfinished = bool(out_of_range) or sweeps > self.sweeps
+        is_unfinished = bool(out_of_range) or turns > self.turns
         self.in_range &= not out_of_range
         if not self.looks:
             self.iterates &= not (stalled and self._has_blocks)
-            self.sweeps = min(max(int(sweeps) + 2, self.sweeps - 2), MAX_SWEEPS)
+            self.turns = min(max(int(turns) + 2, self.turns - 2), MAX_TURNS)
             if products:
                 self.products = min(math.ceil(1.25 * products) + 2, MOST_PRODUCTS)
         return is_unfinished

@@ -1,6 +1,6 @@
 """Every row's best response to the potentials.
 
-The compiled code nests three loops here. This code runs one, whose every sweep finds the active
+The compiled code nests three loops here. This code runs one, whose every turn finds the active
 bounds by bisection, improves the shares and, where those are good enough, moves the mass.
 """
 
@@ -13,9 +13,9 @@ from torch import Tensor
 from occupancy.structure.constants import MAX_LOG_MASS, ROUNDING
 from occupancy.tensor.regularizer import demand_at, price_at
 from occupancy.tensor.solver.graph import Segments, any_in_member
-from occupancy.tensor.solver.tables import Bounds, Settings, Tables
+from occupancy.tensor.solver.load import Bounds, Loaded, Settings
 
-MAX_SWEEPS = 60
+MAX_TURNS = 60
 
 
 class Rows(NamedTuple):
@@ -41,8 +41,8 @@ class Box(NamedTuple):
     weights: Tensor
 
 
-def whole_box(tables: Tables) -> Box:
-    return Box(tables.graph.rows, tables.box, tables.live, tables.live_rows, tables.weights)
+def whole_box(loaded: Loaded) -> Box:
+    return Box(loaded.graph.rows, loaded.box, loaded.live, loaded.live_rows, loaded.weights)
 
 
 def _active_bounds(
@@ -123,9 +123,8 @@ def improve_shares(box: Box, settings: Settings, rows: Rows) -> tuple[Rows, Tens
 def free_totals(rows: Segments, share: Tensor, compliance: Tensor) -> tuple[Tensor, Tensor]:
     """The sum of the free shares, and 1 / sum(share * compliance) or 0 if none is free."""
     total = rows.total(share * compliance)
-    return rows.total(torch.where(compliance > 0, share, 0.0)), torch.where(
-        total > 0, 1 / total, 0.0
-    )
+    free_share = rows.total(torch.where(compliance > 0, share, 0.0))
+    return free_share, torch.where(total > 0, 1 / total, 0.0)
 
 
 def linearise(box: Box, settings: Settings, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
@@ -141,29 +140,29 @@ def linearise(box: Box, settings: Settings, rows: Rows) -> tuple[Tensor, Tensor,
 class Response(NamedTuple):
     rows: Rows
     inside: Tensor  # [B]: each of the member's rows has a minimum, and it was found
-    sweeps: Tensor  # [B]: how many that took, or twice those allowed if they were too few
+    turns: Tensor  # [B]: how many that took, or twice those allowed if they were too few
 
 
 def respond(
-    tables: Tables, settings: Settings, start: Rows, wanted: Tensor, sweeps: int = MAX_SWEEPS
+    loaded: Loaded, settings: Settings, start: Rows, wanted: Tensor, turns: int = MAX_TURNS
 ) -> Response:
     """Minimise the Lagrangian over each row of the `wanted` members.
 
-    A box takes so many `sweeps`, or on the CPU as few of them as it needs.
+    A box takes so many `turns`, or on the CPU as few of them as it needs.
     """
-    needed = torch.zeros_like(tables.cost_range)
-    if not tables.graph.boxed:
-        log_mass, stiffness = demand_at(tables.weights, settings.powers, start.level)
+    needed = torch.zeros_like(loaded.cost_range)
+    if not loaded.graph.boxed:
+        log_mass, stiffness = demand_at(loaded.weights, settings.powers, start.level)
         rows = start._replace(
-            log_mass=torch.where(tables.live_rows, log_mass, 0.0),
-            stiffness=torch.where(tables.live_rows, stiffness, 1.0),
+            log_mass=torch.where(loaded.live_rows, log_mass, 0.0),
+            stiffness=torch.where(loaded.live_rows, stiffness, 1.0),
         )
         return Response(rows, rows.log_mass.amax(1) < MAX_LOG_MASS, needed)
 
-    rows, steepness, box = start, settings.steepness, whole_box(tables)
+    rows, steepness, box = start, settings.steepness, whole_box(loaded)
     low, high = torch.full_like(rows.level, -math.inf), torch.full_like(rows.level, math.inf)
     unsettled = wanted
-    for _ in range(sweeps):
+    for _ in range(turns):
         needed = needed + (wanted & unsettled)
         rows, error = improve_shares(box, settings, rows)
         level = start.level + box.rows.total((rows.share - start.share) * rows.price)
@@ -172,11 +171,11 @@ def respond(
         excess = (level - stationary) / stiffness
         noise = 1e-13 + 8e-15 * rows.log_mass.abs() + 4e-15 * stationary.abs() / stiffness
         exact = error <= noise
-        settled = (exact & ((excess.abs() <= noise) | (high - low <= noise))) | ~tables.live_rows
+        settled = (exact & ((excess.abs() <= noise) | (high - low <= noise))) | ~loaded.live_rows
         lost = ~(rows.log_mass < MAX_LOG_MASS) | excess.isnan()
         if settings.bounded:
             lost = lost | (exact & (level <= 0))
-        wanted = wanted & ~any_in_member(lost & tables.live_rows)
+        wanted = wanted & ~any_in_member(lost & loaded.live_rows)
         unsettled = any_in_member(~settled)
         if wanted.is_cpu and not (wanted & unsettled).any():
             break
@@ -189,5 +188,5 @@ def respond(
         target = rows.log_mass - excess
         target = torch.where((low < target) & (target < high), target, 0.5 * (low + high))
         rows = rows._replace(log_mass=torch.where(moves, target, rows.log_mass))
-    needed = torch.where(wanted & unsettled, min(2 * sweeps, MAX_SWEEPS), needed)
+    needed = torch.where(wanted & unsettled, min(2 * turns, MAX_TURNS), needed)
     return Response(rows, wanted & ~unsettled, needed)

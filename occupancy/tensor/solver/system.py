@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from occupancy.structure.constants import MAX_SHORTAGE
+from occupancy.structure.constants import LEAST_LOG_OUTFLOW, MAX_SHORTAGE
 from occupancy.tensor.solver.graph import Graph
 from occupancy.tensor.solver.matrix import Matrix
 from occupancy.tensor.solver.rows import free_totals
@@ -75,7 +75,7 @@ def _of_states(
     heaviest = log_mass.amax(3, keepdim=True).clamp_min(-1e308)
     parts = give * torch.exp(log_mass - heaviest)
     total = parts.sum(3)
-    own = total * (heaviest[..., 0] - log_unit).clamp_min(-200).exp()
+    own = total * (heaviest[..., 0] - log_unit).clamp_min(LEAST_LOG_OUTFLOW).exp()
     return torch.where(total > 0, own, 1.0), parts / total.clamp_min(1e-300)[..., None], give
 
 

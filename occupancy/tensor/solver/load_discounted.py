@@ -8,7 +8,7 @@ from torch import Tensor
 from occupancy.structure.batch import Batch
 from occupancy.structure.constants import INVALID, START_SLACK
 from occupancy.tensor.solver.graph import Graph
-from occupancy.tensor.solver.tables import Tables, link_bounds, load
+from occupancy.tensor.solver.load import Loaded, link_bounds, load
 
 
 def reached_states(batch: Batch, graph: Graph) -> np.ndarray:
@@ -30,11 +30,11 @@ def reached_states(batch: Batch, graph: Graph) -> np.ndarray:
     return reached[:, :width]
 
 
-def load_discounted(batch: Batch, graph: Graph) -> tuple[Tables, Tensor]:
+def load_discounted(batch: Batch, graph: Graph) -> tuple[Loaded, Tensor]:
     assert batch.start is not None
     reached = torch.from_numpy(reached_states(batch, graph)).double()
-    tables, status = load(batch._replace(start=reached / reached.sum(1, keepdim=True)), graph)
-    start = batch.start.expand_as(tables.source)
+    loaded, status = load(batch._replace(start=reached / reached.sum(1, keepdim=True)), graph)
+    start = batch.start.expand_as(loaded.source)
     total = torch.where(start >= 0, start, torch.nan).sum(1)
     is_valid = (total > 0) & (total <= 1 + START_SLACK)
-    return tables._replace(source=start), torch.where(is_valid, status, INVALID)
+    return loaded._replace(source=start), torch.where(is_valid, status, INVALID)

@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
     full: Tensor  # its lower bounds sum to 1
 
 
-class Tables(NamedTuple):
+class Loaded(NamedTuple):
     """The fixed data of a batch."""
 
     graph: Graph
@@ -43,8 +43,8 @@ class Tables(NamedTuple):
     box: Bounds  # of a box, in all layers
     live: Tensor  # its entries that can carry mass
     live_rows: Tensor
-    reachable: Tensor  # [B, L, W], the states that have such a row
-    live_points: Tensor  # whichever of those two the regularizer acts on
+    reachable: Tensor  # [B, L, W], the states that have a live row
+    live_points: Tensor  # what the regularizer acts on: a box's live entries, or else the live rows
     source: Tensor  # [B, W]
     cost: Tensor  # of the points, the centre's slope included
     weights: Tensor
@@ -91,12 +91,8 @@ def link_bounds(batch: Batch, links: Links) -> tuple[Bounds, Tensor, Tensor, Ten
     share = torch.where(full.index_select(1, links.row), lower, upper)
     share = torch.where(share > 0, share / total.index_select(1, links.row), 0.0)
     bounds = Bounds(lower, upper, share, share.log(), full | (most <= 1 + ROUNDING), full)
-    return (
-        bounds,
-        undefined,
-        crossed | any_in_member(least > 1 + batch.slack),
-        most < 1 - batch.slack,
-    )
+    excess = crossed | any_in_member(least > 1 + batch.slack)
+    return bounds, undefined, excess, most < 1 - batch.slack
 
 
 def _live_rows(kernel: list[Matrix], source: Tensor, offered: Tensor) -> Tensor:
@@ -133,8 +129,8 @@ def _objective(
     return cost, weights, rebate, any_in_member(invalid)
 
 
-def load(batch: Batch, graph: Graph) -> tuple[Tables, Tensor]:
-    """The tables, and each member's status so far."""
+def load(batch: Batch, graph: Graph) -> tuple[Loaded, Tensor]:
+    """The batch as the solver holds it, and each member's status so far."""
     members, (horizon, width, actions) = len(batch.cost), graph.shape
     offered = uploaded(batch.pattern.row_of >= 0, batch.cost.device)
     layers, undefined, excess, short = zip(
@@ -171,7 +167,20 @@ def load(batch: Batch, graph: Graph) -> tuple[Tables, Tensor]:
     status = torch.where(invalid | ~cost_range.isfinite(), INVALID, SOLVED)
     status = torch.where(infeasible, INFEASIBLE, status)
     is_undefined = torch.stack(undefined).any(0) | ~((total > 0) & (total <= 1 + START_SLACK))
-    masks = (live, live_rows, graph.by_state(live_rows).any(3), points)
-    fields = (source, cost, weights, rebate, stochastic, cost_range)
-    tables = Tables(graph, list(layers), kernel, box, *masks, *fields)
-    return tables, torch.where(is_undefined, INVALID, status)
+    loaded = Loaded(
+        graph=graph,
+        layers=list(layers),
+        kernel=kernel,
+        box=box,
+        live=live,
+        live_rows=live_rows,
+        reachable=graph.by_state(live_rows).any(3),
+        live_points=points,
+        source=source,
+        cost=cost,
+        weights=weights,
+        rebate=rebate,
+        stochastic=stochastic,
+        cost_range=cost_range,
+    )
+    return loaded, torch.where(is_undefined, INVALID, status)
