@@ -20,6 +20,7 @@ from occupancy.tensor.regularizer import price_at
 from occupancy.tensor.segments import each, each_or_zero, joined, log_sums, maxima, sums
 
 _NEAR = 1e-11  # a share this close to its bound, relatively, is held by it
+MAX_EXPONENT = 700.0  # of a flow along a kernel's zero, which must stay finite to give 0
 
 
 class _Block(NamedTuple):
@@ -47,7 +48,8 @@ def start_of(start: Tensor | None, network: Network) -> Tensor:
 def newton_step(log_q: Tensor, tables: Tables, options: Options) -> Tensor:
     """The change of `log_q`, which is 0 where that is not finite."""
     boxed, values = options.objective.boxed, tables.lower if tables.upper is None else tables.upper
-    network = network_for(options.pattern, options.discount, values)
+    with_zeros = not boxed and values.requires_grad  # a kernel's zero may be raised
+    network = network_for(options.pattern, options.discount, values, with_zeros=with_zeros)
     x = each(log_q, network.point) if boxed else log_q
     live, count = x.isfinite(), x.shape[-1]
     x, points = torch.where(live, x, 0.0), torch.arange(count, device=x.device)
@@ -93,10 +95,12 @@ def _flow(
     unit = torch.where(is_reached, unit, 0.0)
 
     chance = torch.ones_like(x) if boxed else each(tables.lower, network.position)
-    carries = each(live, sender) & (chance > 0) & (network.target < states)
+    carries = each(live, sender) & (chance >= 0) & (network.target < states)
+    carries = carries & each(is_reached, target)  # a zero that cuts a state off has no derivative
     chance = network.discount * torch.where(carries, chance, 0.0)
     leaving = torch.where(live, x - each(unit, state), -math.inf).exp()
     sent = torch.where(carries, each(x, sender) - each_or_zero(unit, network.target), 0.0)
+    sent = torch.where(chance > 0, sent, sent.clamp_max(MAX_EXPONENT))
     arriving, start = chance * sent.exp(), start_of(tables.start, network)
     starts_here = is_reached & (start > 0)
     source = torch.where(starts_here, start, 0.0) * torch.where(starts_here, -unit, 0.0).exp()

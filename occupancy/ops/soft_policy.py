@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from occupancy.ops.implicit import network_for
-from occupancy.ops.optimality import start_of, weights_of
+from occupancy.ops.optimality import MAX_EXPONENT, start_of, weights_of
 from occupancy.ops.sparse_solve import SparseSystem
+from occupancy.ops.transforms import may_be_differentiated
 from occupancy.structure.batch import Options, Tables
 from occupancy.structure.constants import (
     COARSEST_TOLERANCE,
@@ -37,7 +38,9 @@ class Soft:
     """The formulas in torch, over the `live` pairs. Tables of pairs are `[..., states, A]`."""
 
     def __init__(self, live: Tensor, tables: Tables, options: Options) -> None:
-        self.network = network = network_for(options.pattern, options.discount, tables.lower)
+        self.network = network = network_for(
+            options.pattern, options.discount, tables.lower, with_zeros=tables.lower.requires_grad
+        )
         pairs = (network.states, network.shape[2])
         self.live = live.unflatten(-1, pairs)
         weights = torch.where(live, weights_of(tables, options).sum(-1), 0.0).unflatten(-1, pairs)
@@ -50,13 +53,23 @@ class Soft:
             log_center = torch.where(live, tables.log_center, 0.0).unflatten(-1, pairs)
             self.cost = self.cost - self.weight[..., None] * log_softmax(log_center, self.live)[0]
         chance = each(tables.lower, network.position)
-        self.carries = each(live, network.row) & (chance > 0) & (network.target < network.states)
-        chance = torch.where(self.carries, chance, 0.0)
+        is_played = each(live, network.row) & (network.target < network.states)
+        self.carries = is_played & (chance > 0)
+        # A zero may be raised, so it has a derivative too, unless it cuts its successor off.
+        self._is_differentiated = may_be_differentiated(tables.lower)
+        self._is_zero = is_played & (chance == 0) & each_or_zero(self.is_reached, network.target)
+        chance = torch.where(self.carries | self._is_zero, chance, 0.0)
         self.chance = network.discount * normalised(
             chance, network.row, len(network.offered), options.slack
         )
         start = start_of(tables.start, network)
         self.start = torch.where(self.is_reached & (start > 0), start, 0.0)
+
+    def _along_zeros(self, log_flow: Tensor, links: slice) -> Tensor:
+        """chance * exp(log_flow) on the kernel's zeros, where logarithms have no derivative."""
+        is_zero = self._is_zero[..., links]
+        flow = torch.where(is_zero, log_flow, 0.0).clamp_max(MAX_EXPONENT).exp()
+        return torch.where(is_zero, self.chance[..., links], 0.0) * flow
 
     def over_horizon(self) -> Tensor:
         """ln q, and 0 for a pair that is not live."""
@@ -80,8 +93,12 @@ class Soft:
         log_chance = torch.where(self.carries, self.chance, 1.0).log()
         for links, row, log_policy in zip(network.layers, rows, log_policies, strict=True):
             layers.append((log_mass[..., None] + log_policy).flatten(-2))
-            sent = each(layers[-1], row) + log_chance[..., links]
-            log_mass = log_sums(sent, self.carries[..., links], network.successor[links], width)
+            log_q, successor = each(layers[-1], row), network.successor[links]
+            sent = log_q + log_chance[..., links]
+            log_mass = log_sums(sent, self.carries[..., links], successor, width)
+            if self._is_differentiated:
+                added = self._along_zeros(log_q - each(log_mass, successor), links)
+                log_mass = log_mass + sums(added, successor, width).log1p()
         return torch.where(self.live.flatten(-2), torch.cat(layers, -1), 0.0)
 
     def improved(self, log_policy: Tensor) -> Tensor:
@@ -110,6 +127,9 @@ class Soft:
         moves = (
             self.log_moves(log_policy) + each(unit, network.source) - each(unit, network.target)
         ).exp()
+        if self._is_differentiated:
+            log_q = each((unit[..., None] + log_policy).flatten(-2), network.row)
+            moves = moves + self._along_zeros(log_q - each(unit, network.target), slice(None))
         source = self.start * torch.where(self.start > 0, -unit, 0.0).exp()
         mass = _evaluation(network, transposed=True)(joined(torch.ones_like(unit), -moves), source)
         log_mass = torch.where(self.is_reached, mass, 1.0).log() + unit

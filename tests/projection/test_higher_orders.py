@@ -134,3 +134,21 @@ def test_another_device_and_dtype_come_back(name, second_device):
             [t.cpu().double() for t in (q, *torch.autograd.grad(q.square().sum(), cost))]
         )
     assert_close(*results, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("span", [FINITE, DISCOUNTED], ids=str)
+@pytest.mark.parametrize("regularizer", [LogBarrier(), PolicyEntropy()], ids=str)
+def test_a_kernels_zero_has_its_one_sided_derivative_in_both_modes(regularizer, span):
+    kernel = torch.tensor([[[1, 0], [0.5, 0.5]], [[0, 1], [1, 0]]], dtype=torch.float64)
+    cost, change = torch.tensor([[0.1, 0.7], [0.4, 0.2]]), torch.zeros_like(kernel)
+    change[0, 0] = torch.tensor([-1.0, 1.0])
+
+    def value(kernel):
+        flow = occupancy.StationaryPolytope(kernel, 0, **span)
+        return BregmanProjection(regularizer)(flow, cost.expand(flow.point_shape))[..., 0, 0].sum()
+
+    quotient = (value(kernel + 1e-6 * change) - value(kernel)) / 1e-6
+    forward = torch.func.jvp(value, (kernel,), (change,))[1]
+    (gradient,) = torch.autograd.grad(value(kernel.requires_grad_()), kernel)
+    for derivative in (forward, (gradient * change).sum()):
+        assert_close(derivative, quotient, atol=1e-5, rtol=1e-4)
