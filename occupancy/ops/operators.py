@@ -205,4 +205,4 @@ def project(tables: Tables, options: Options) -> tuple[Tensor, ...]:
     taped = ops.FULL_TAPE if may_be_differentiated(*others) else ops.COST_TAPE
     if not is_traced():
         return _PlainProject.apply(*tables, options, taped)[:3]
-    return _TracedProject.apply(*tables, _Opaque((options, taped)))[:3]
+    return _TracedProject.apply(*tables, _Opaque((constants(options), taped)))[:3]

@@ -171,6 +171,12 @@ class KernelPolytope(Polytope):
             moved._values = self._sparse[0], self._sparse[1].to(device)
         return moved
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy of `Kernels` forgets that its view was changed, and `_values` would be stale."""
+        if self._sparse is not None:
+            return vars(self)
+        return vars(self) | {"_kernel": self.kernel, "_values": None}
+
     @property
     def _sparse(self) -> tuple[Pattern, Tensor] | None:
         is_sparse = isinstance(self._kernel, Kernels) and not self._kernel.is_in_use_as_dense

@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from occupancy import BoxPolytope, BregmanProjection, Entropy, Layout, LogBarrier
 from occupancy.compiled.solver.projection import project
+from occupancy.environments import decoy
 from occupancy.ops.threads import over_members
 
 LAYOUT = Layout((1, 3, 2, 1), 2)
@@ -122,6 +123,25 @@ def test_vmap_and_function_transforms(backend, rng):
     weights = torch.tensor([1.0, 4.0], dtype=torch.float64)
     mapped = torch.vmap(lambda w: layer(box, cost, regularizer=LogBarrier(w)))(weights)
     assert_close(mapped[1], layer(box, cost / 4))
+
+
+@pytest.mark.parametrize("regularizer", [LogBarrier(), LogBarrier(torch.tensor([1.0, 2.0]))])
+def test_a_mapped_gradient_may_build_its_polytope_and_spread_its_weights(regularizer):
+    mdp, layer = decoy(), BregmanProjection(regularizer)
+    cost = torch.stack([mdp.loss, 2 * mdp.loss]).requires_grad_()
+
+    def loss(cost):
+        return layer(mdp.polytope(), cost).square().sum()
+
+    assert_close(torch.vmap(torch.func.grad(loss))(cost), torch.autograd.grad(loss(cost), cost)[0])
+
+
+def test_a_copy_keeps_a_change_made_to_a_sparse_kernels_dense_view():
+    mdp, layer = decoy(), BregmanProjection()
+    flow = mdp.polytope()
+    flow.kernel.copy_(mdp.attack_kernel)
+    for twin in (copy.deepcopy(flow), pickle.loads(pickle.dumps(flow))):
+        assert_close(layer(twin, mdp.loss), layer(flow, mdp.loss))
 
 
 def _solve_in_child(box, cost, queue):
