@@ -20,6 +20,7 @@ from occupancy.ops.transforms import (
     is_transformed,
     may_be_differentiated,
 )
+from occupancy.structure.batch import with_one_axis
 from occupancy.structure.host import on_host
 from occupancy.structure.network import Network, network_of
 from occupancy.structure.records import Pattern
@@ -198,5 +199,5 @@ def network_for(
     with torch._C._DisableFuncTorch():
         kept = np.ones(count, bool)
         if is_readable:
-            kept = (values.detach().reshape(-1, count) != 0).any(0).cpu().numpy()
+            kept = (with_one_axis(values.detach()) != 0).any(0).cpu().numpy()
         return on_host(network_of)(pattern, discount, kept, values.device)

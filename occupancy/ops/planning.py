@@ -20,6 +20,7 @@ from occupancy.ops.optimality import start_of
 from occupancy.ops.reply import Reply, filled, over_pairs, values_under
 from occupancy.ops.sparse_solve import factorised
 from occupancy.ops.transforms import constants
+from occupancy.structure.batch import with_one_axis
 from occupancy.structure.host import as_array
 from occupancy.structure.network import Compressed, compressed
 from occupancy.structure.pattern import positions_in
@@ -128,9 +129,7 @@ class Planning(ImplicitProblem):
         inputs, (horizon, width, actions) = Inputs(*tables), self._pattern.row_of.shape
         arrays = {n: as_array(t) for n, t in inputs._asdict().items() if t is not None}
         axes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays.values()))
-        bounds = [
-            arrays[n].reshape(-1, arrays[n].shape[-1]) for n in ("lower", "upper") if n in arrays
-        ]
+        bounds = [as_array(with_one_axis(t)) for t in (inputs.lower, inputs.upper) if t is not None]
         links, positions = compressed(self._pattern, *bounds)
         pairs = horizon * width * actions if inputs.policy is None else 0
         value, values, policies = (np.empty((*axes, size)) for size in (1, horizon * width, pairs))

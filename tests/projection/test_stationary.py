@@ -123,6 +123,19 @@ def test_batches_of_sparse_tables_and_of_starts_broadcast():
     )
 
 
+@pytest.mark.parametrize("span", [{"horizon": 2}, {"discount": 0.9}], ids=str)
+def test_a_sparse_table_may_store_nothing(span):
+    nothing = torch.zeros(2, 2, 2, dtype=torch.float64)
+    flows = [StationaryPolytope(table, 0, **span) for table in (nothing, nothing.to_sparse())]
+    cost = torch.tensor([0.1, 0.7]).expand(flows[0].point_shape).clone().requires_grad_()
+    layer = BregmanProjection(occupancy.PolicyEntropy(), backend="torch")
+    values = [layer(flow, cost).square().sum() + flow.plan(cost).value for flow in flows]
+    assert_close(*((value, *torch.autograd.grad(value, cost)) for value in values))
+    box = StationaryBox(nothing.to_sparse(), nothing.to_sparse(), 0, **span)
+    solution = BregmanProjection(backend="torch").solve(box, torch.zeros(box.point_shape))
+    assert solution.status == occupancy.Status.INFEASIBLE
+
+
 def test_actions_that_are_not_on_offer_get_no_mass():
     available = torch.tensor([[1, 0], [1, 1], [0, 1], [1, 1]])
     kernel = torch.where(available[..., None] > 0, KERNEL, torch.nan)

@@ -136,9 +136,8 @@ def solve(batch: Batch, choice: Choice, taped: bool, least_tape: int) -> tuple[A
     valid = status == SOLVED
     if boxed and not all(len(links.row) for links in graph.layers):  # then no member is valid
         nothing = batch.cost.new_full((len(status), points), math.nan)
-        report = torch.stack(
-            [status.double(), *(torch.full_like(nothing[:, 0], v) for v in (0, math.inf, 0))], 1
-        )
+        none = torch.zeros_like(loaded.cost_range)
+        report = torch.stack([status.double(), none, none + math.inf, none], 1)
         tape = record_tape(batch, None, taped, least_tape)
         return Answer(nothing, nothing.clone(), report, tape), valid
     outcome, fell_back = _attempts(batch, loaded, settings, valid)
