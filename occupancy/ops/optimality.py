@@ -20,6 +20,7 @@ from occupancy.tensor.regularizer import price_at
 from occupancy.tensor.segments import each, each_or_zero, joined, log_sums, maxima, sums
 
 _NEAR = 1e-11  # a share this close to its bound, relatively, is held by it
+MAX_EXPONENT = 700.0  # of a flow along a kernel's zero, which must stay finite to give 0
 
 
 class _Block(NamedTuple):
@@ -47,7 +48,8 @@ def start_of(start: Tensor | None, network: Network) -> Tensor:
 def newton_step(log_q: Tensor, tables: Tables, options: Options) -> Tensor:
     """The change of `log_q`, which is 0 where that is not finite."""
     boxed, values = options.objective.boxed, tables.lower if tables.upper is None else tables.upper
-    network = network_for(options.pattern, options.discount, values)
+    with_zeros = not boxed and values.requires_grad  # a kernel's zero may be raised
+    network = network_for(options.pattern, options.discount, values, with_zeros=with_zeros)
     x = each(log_q, network.point) if boxed else log_q
     live, count = x.isfinite(), x.shape[-1]
     x, points = torch.where(live, x, 0.0), torch.arange(count, device=x.device)
@@ -56,8 +58,8 @@ def newton_step(log_q: Tensor, tables: Tables, options: Options) -> Tensor:
     blocks, imbalance = _flow(x, live, tables, network, boxed)
     blocks, sides = [_Block(points, points, stiffness), *blocks], [-slope, imbalance]
     if boxed:
-        of_rows, slack = _bounds(x, live, tables, network)
-        blocks, sides = [*blocks, *of_rows], [*sides, slack]
+        of_rows, misses = _bounds(x, live, tables, network)
+        blocks, sides = [*blocks, *of_rows], [*sides, misses]
     equations, unknowns, entries = zip(*blocks, strict=True)
     system = SparseSystem(torch.cat(equations), torch.cat(unknowns), leading=count)
     change = torch.where(live, system(joined(*entries), joined(*sides))[..., :count], 0.0)
@@ -93,10 +95,12 @@ def _flow(
     unit = torch.where(is_reached, unit, 0.0)
 
     chance = torch.ones_like(x) if boxed else each(tables.lower, network.position)
-    carries = each(live, sender) & (chance > 0) & (network.target < states)
+    carries = each(live, sender) & (chance >= 0) & (network.target < states)
+    carries = carries & each(is_reached, target)  # a zero that cuts a state off has no derivative
     chance = network.discount * torch.where(carries, chance, 0.0)
     leaving = torch.where(live, x - each(unit, state), -math.inf).exp()
     sent = torch.where(carries, each(x, sender) - each_or_zero(unit, network.target), 0.0)
+    sent = torch.where(chance > 0, sent, sent.clamp_max(MAX_EXPONENT))
     arriving, start = chance * sent.exp(), start_of(tables.start, network)
     starts_here = is_reached & (start > 0)
     source = torch.where(starts_here, start, 0.0) * torch.where(starts_here, -unit, 0.0).exp()
@@ -119,22 +123,20 @@ def _bounds(
     log_share = torch.where(live, x - each(log_sums(x, live, row, pairs), row), 0.0)
     held, bound = _held(log_share.detach(), x.detach(), live, tables, network)
     ratio = bound * torch.where(held, -log_share, 0.0).exp()  # 1 where it is held
-    is_dead = (sums(live.double(), row, pairs) == 0).double()
+    ones = x.new_ones(pairs)
     mass, total, multiplier = (count + network.states + k * pairs for k in range(3))
     blocks = [
         _Block(points, total + row, live.double()),
         _Block(points, multiplier + points, held.double()),
-        _Block(total + numbers, total + numbers, torch.ones_like(is_dead)),
+        _Block(total + numbers, total + numbers, ones),
         _Block(total + row, multiplier + points, bound),
         _Block(mass + row, points, -torch.where(live, log_share, -math.inf).exp()),
-        _Block(mass + numbers, mass + numbers, torch.ones_like(is_dead)),
+        _Block(mass + numbers, mass + numbers, ones),
         _Block(multiplier + points, points, held.double()),
         _Block(multiplier + points, mass + row, -ratio),
         _Block(multiplier + points, multiplier + points, (~held).double()),
     ]
-    return blocks, joined(
-        torch.zeros_like(is_dead), torch.zeros_like(is_dead), ratio - held.double()
-    )
+    return blocks, joined(x.new_zeros(2 * pairs), ratio - held.double())
 
 
 def _held(
@@ -143,7 +145,9 @@ def _held(
     """The entries that a bound holds, and that bound or 0. One entry of each row stays free."""
     assert tables.upper is not None
     row, pairs = network.row, len(network.offered)
-    lower, upper = (torch.where(live, each(t, network.position), 0.0) for t in tables[:2])  # type: ignore[arg-type]
+    lower, upper = (
+        torch.where(live, each(t, network.position), 0.0) for t in (tables.lower, tables.upper)
+    )
     lower, upper = torch.where(lower > 0, lower, 0.0), torch.where(upper < 1, upper, 1.0)
     least, most = (each(sums(bound, row, pairs), row) for bound in (lower, upper))
     is_full = least >= 1 - ROUNDING

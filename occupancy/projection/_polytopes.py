@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from occupancy.ops.planning import Reply
 from occupancy.ops.reach import reach
+from occupancy.ops.reply import Reply
 from occupancy.ops.transforms import is_traced, may_be_differentiated
 from occupancy.projection._planning import KernelSet, on_points
 from occupancy.structure.checks import batch_shape, common_dtype, slack_of, trailing_shape
@@ -170,6 +170,12 @@ class KernelPolytope(Polytope):
         else:
             moved._values = self._sparse[0], self._sparse[1].to(device)
         return moved
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy of `Kernels` forgets that its view was changed, and `_values` would be stale."""
+        if self._sparse is not None:
+            return vars(self)
+        return vars(self) | {"_kernel": self.kernel, "_values": None}
 
     @property
     def _sparse(self) -> tuple[Pattern, Tensor] | None:

@@ -60,10 +60,8 @@ def test_a_sparse_box_holds_the_dense_ones_entries(form, backend):
     bounds = [
         csr_array(np.where(KERNEL.flatten(0, 1) > 0, b.flatten(0, 1), 0)) for b in (LOWER, UPPER)
     ]
-    box, layer = (
-        StationaryBox(FORMS[form](LOWER), FORMS[form](UPPER), START, horizon=H),
-        BregmanProjection(backend=backend),
-    )
+    box = StationaryBox(FORMS[form](LOWER), FORMS[form](UPPER), START, horizon=H)
+    layer = BregmanProjection(backend=backend)
     assert torch.equal(box.entries, KERNEL.nonzero().T) and box.point_shape == (H, S * A * 2)
     cost = COST[:, *box.entries]
     q = layer(box, cost)
@@ -125,6 +123,19 @@ def test_batches_of_sparse_tables_and_of_starts_broadcast():
     )
 
 
+@pytest.mark.parametrize("span", [{"horizon": 2}, {"discount": 0.9}], ids=str)
+def test_a_sparse_table_may_store_nothing(span):
+    nothing = torch.zeros(2, 2, 2, dtype=torch.float64)
+    flows = [StationaryPolytope(table, 0, **span) for table in (nothing, nothing.to_sparse())]
+    cost = torch.tensor([0.1, 0.7]).expand(flows[0].point_shape).clone().requires_grad_()
+    layer = BregmanProjection(occupancy.PolicyEntropy(), backend="torch")
+    values = [layer(flow, cost).square().sum() + flow.plan(cost).value for flow in flows]
+    assert_close(*((value, *torch.autograd.grad(value, cost)) for value in values))
+    box = StationaryBox(nothing.to_sparse(), nothing.to_sparse(), 0, **span)
+    solution = BregmanProjection(backend="torch").solve(box, torch.zeros(box.point_shape))
+    assert solution.status == occupancy.Status.INFEASIBLE
+
+
 def test_actions_that_are_not_on_offer_get_no_mass():
     available = torch.tensor([[1, 0], [1, 1], [0, 1], [1, 1]])
     kernel = torch.where(available[..., None] > 0, KERNEL, torch.nan)
@@ -170,11 +181,9 @@ def test_a_large_model_is_never_made_dense(monkeypatch):
 
 def test_icu_sepsis(published_mdps):
     with np.load(published_mdps / "icu_sepsis.npz") as file:
-        kernel, reward, start = (
-            csr_array(file["tx_mat"].reshape(-1, 716)),
-            file["r_mat"],
-            file["d_0"],
-        )
+        kernel = csr_array(file["tx_mat"].reshape(-1, 716))
+        reward = file["r_mat"]
+        start = file["d_0"]
     mdp = unroll(kernel, reward, horizon=20, start=start)
     assert mdp.optimal_return() == pytest.approx(0.7922164100552757, rel=1e-12)
     q = BregmanProjection(Entropy())(
