@@ -22,10 +22,12 @@ from occupancy.ops.transforms import (
 )
 from occupancy.structure.batch import with_one_axis
 from occupancy.structure.host import on_host
+from occupancy.structure.memory import require_memory
 from occupancy.structure.network import Network, network_of
 from occupancy.structure.records import Pattern
 
 Tensors = tuple[Tensor, ...]
+_BYTES_PER_LINK = 200  # of its indices, and of what autograd keeps
 
 
 class ImplicitProblem:
@@ -196,6 +198,12 @@ def network_for(
     """Without the links whose value is 0 in every member, where the values can be read."""
     is_readable = not (with_zeros or torch._C._functorch.is_functorch_wrapped_tensor(values))
     count = values.shape[-1]
+    if not is_readable:
+        require_memory(
+            f"differentiating in a table with {pattern.links:,} entries over all steps",
+            _BYTES_PER_LINK * pattern.links,
+            "A torch sparse table needs memory for its stored entries alone.",
+        )
     with torch._C._DisableFuncTorch():
         kept = np.ones(count, bool)
         if is_readable:

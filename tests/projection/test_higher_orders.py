@@ -152,3 +152,17 @@ def test_a_kernels_zero_has_its_one_sided_derivative_in_both_modes(regularizer, 
     (gradient,) = torch.autograd.grad(value(kernel.requires_grad_()), kernel)
     for derivative in (forward, (gradient * change).sum()):
         assert_close(derivative, quotient, atol=1e-5, rtol=1e-4)
+
+
+def test_derivatives_at_too_many_zeros_are_refused_and_a_sparse_kernel_is_not(monkeypatch):
+    monkeypatch.setenv("OCCUPANCY_MEMORY_GB", "0.002")
+    ring = torch.eye(50, dtype=torch.float64).roll(1, 1)[:, None].repeat(1, 2, 1)
+
+    def differentiate(kernel):
+        flow = occupancy.StationaryPolytope(kernel.requires_grad_(), 0, horizon=4)
+        q = BregmanProjection(PolicyEntropy())(flow, torch.ones(flow.point_shape))
+        return torch.autograd.grad(q.square().sum(), kernel)[0]
+
+    assert differentiate(ring.to_sparse()).to_dense().isfinite().all()
+    with pytest.raises(ValueError, match=r"20,000 entries .* sparse"):
+        differentiate(ring)
