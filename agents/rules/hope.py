@@ -5,20 +5,11 @@ from typing import NamedTuple
 from agents.rules import tracking
 from occupancy.ops.backups import ahead, in_layer, induce
 from occupancy.ops.counts import on_links, row_totals
-from occupancy.ops.values import (
-    Value,
-    exp,
-    log,
-    maximum,
-    minimum,
-    over_outcomes,
-    pick,
-    sqrt,
-    where,
-)
+from occupancy.ops.values import Value, exp, log, maximum, minimum, over_outcomes, pick, sqrt, where
 
 _LEAST_VARIANCE = 1e-30  # the square root's slope stays finite
 _LARGEST_HINT = 3.0  # of evidence, by which a pair goes stale sooner
+_CERTAIN = 700.0  # more evidence, which a high threshold allows, would overflow exp
 
 
 class Params(NamedTuple):
@@ -38,11 +29,12 @@ def plan(params: Params, state: tracking.State) -> Plan:
     grouping, t = params.model.grouping, maximum(params.model.t, 1)
     horizon, pairs = len(grouping.available), int(grouping.available.sum())
     h, fading = log(20 * pairs * t), params.staleness / (pairs * sqrt(t))
+    largest_odds = exp(_LARGEST_HINT)
 
     def weights(test: tracking.Test, n: Value) -> tuple[Value, Value]:
         """How far to move towards the challenger, and towards the best case."""
-        odds = exp(test.evidence)
-        stale = fading * (t - test.tried) * minimum(odds, exp(_LARGEST_HINT))
+        odds = exp(minimum(test.evidence, _CERTAIN))
+        stale = fading * (t - test.tried) * minimum(odds, largest_odds)
         return (odds - 1) / (odds + n), stale / (1 + stale)
 
     mean, visits = tracking.mean_losses(state)

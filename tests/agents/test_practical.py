@@ -211,6 +211,20 @@ def test_pooled_ucbvi_sums_the_rewards_of_all_layers():
         assert_close(table(pooled, name), expected)
 
 
+@pytest.mark.parametrize("build", [agents.TrackingUCBVI, agents.PredictiveOMD])
+def test_overwhelming_evidence_under_a_high_threshold_is_believed(build):
+    agent = build(occupancy.Layout((1, 1), 2), 2, threshold=1e6)
+    state = agent.state_dict()
+    state["outcomes.long"][0] = torch.tensor([[1e3, 4e3], [2e3, 2e3]])  # 1 - loss and the loss
+    state["outcomes.challenger"][0, 0, 0] = state["loss_test.evidence"][0, 0] = 1e3
+    state["squares.long"][0] = state["outcomes.long"][0, :, 1]
+    agent.load_state_dict(state)
+    for action in (0, 1):
+        agent.update(occupancy.Trajectory([[0, 0]], [[action]], [[action / 2]]))
+    assert agent.policy()[0, 0, 0, 0] > 0.5
+    assert all(number.isfinite() for number in agent.diagnostics().values())
+
+
 def test_the_policy_changes_only_when_a_solve_is_due():
     agent = train(agents.PredictiveOMD(LAYOUT, 20, solve_every=7), garnet(states=3, actions=2), 20)
     assert agent.solver_counts()["solves"].item() == 2
