@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 from agents.rules import confidence, mirror
 from agents.rules.estimate import importance_weighted
 from occupancy.ops.counts import upper_reach, without
-from occupancy.ops.values import Operand, Value, ceil, constant, when, whole
+from occupancy.ops.values import Operand, Value, ceil, constant, minimum, when, whole
 from occupancy.structure.counts import Counts, counts_named
+
+_NEVER = 2.0**62  # a later episode might not fit in int64
 
 
 class Params(NamedTuple):
@@ -54,7 +56,8 @@ def _slide(params: Params, state: State) -> State:
     kept = state.confidence._replace(live=without(state.confidence.live, state.stale))
     has_dropped = params.t > params.first_window
     plausible = when(has_dropped, lambda: confidence.open_epoch(params.confidence, kept), kept)
-    return State(plausible, kept.live, ceil(params.t * params.window_growth), state.mirror)
+    next_drop = minimum(ceil(params.t * params.window_growth), _NEVER)
+    return State(plausible, kept.live, next_drop, state.mirror)
 
 
 def diagnostics(params: Params, state: State) -> dict[str, Value]:

@@ -218,3 +218,8 @@ def test_the_windowed_set_rests_on_the_episodes_since_half_the_last_drop():
         if t == last_drop:
             assert table(agent, "confidence.epoch") > epoch
             assert torch.equal(counts_of(agent, frozen=True), counts_of(agent))
+
+
+def test_a_window_that_grows_past_every_integer_never_drops_a_count():
+    agent = train(agents.WindowedOMD(LAYOUT, 9, first_window=2, window_growth=1e30), MDP, 9)
+    assert torch.equal(agent.policy(), train(agents.RobustOMD(LAYOUT, 9), MDP, 9).policy())
