@@ -72,7 +72,7 @@ class AmortizedBonus(BonusHolder):
         """Count a round and return its bonus, `[n, L, W, 1]`. Calling the module calls this.
 
         Args:
-            upper: `[n, L, W, A]`, the upper occupancy of each pair.
+            upper: `[n, L, W, A]`, the upper occupancy of each pair, or u(s) as `[n, L, W, 1]`.
             rows: the int64 indices of the n runs. By default, all.
 
         Example:
@@ -82,12 +82,11 @@ class AmortizedBonus(BonusHolder):
             torch.Size([1, 3, 3, 1])
         """
         rows = self._checked(rows)
-        expected = (self.runs if rows is None else len(rows), *self.layout.pair_shape[:2])
-        if not isinstance(upper, Tensor) or upper.shape[:-1] != expected:
-            found = list(upper.shape) if isinstance(upper, Tensor) else type(upper).__name__
-            raise ValueError(
-                f"upper must have shape [{', '.join(map(str, expected))}, A], got {found}"
-            )
+        by_pair = [self.runs if rows is None else len(rows), *self.layout.pair_shape]
+        by_state = [*by_pair[:-1], 1]
+        found = list(upper.shape) if isinstance(upper, Tensor) else type(upper).__name__
+        if found not in (by_pair, by_state):
+            raise ValueError(f"upper must have shape {by_pair} or {by_state}, got {found}")
         without_gradient("upper", upper, self._cure)
         reach = upper.detach().double().sum(-1).to(self.paid.device).contiguous()
         return self._tables.perform(self._pay_one, rows, reach)[0].unsqueeze(-1).to(upper)

@@ -1,5 +1,6 @@
 """A module that holds a rule's tables: its state, and the arguments that differ from run to run."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from agents._shell.arguments import PerRun, per_run, without_gradient
+from agents._shell.arguments import PerRun, as_tensor, per_run, without_gradient
 from agents._shell.stateful import Stateful
 from occupancy import Layout
 from occupancy.ops.runs import Own, Runs
@@ -76,8 +77,10 @@ class Holder(Stateful):
 
     def _hold_scale(self, option: str, name: str, value: PerRun, *, strict: bool = False) -> float:
         """As `_hold`, for an option: one number, which may be a tensor for its gradient's sake."""
-        if isinstance(value, Tensor) and value.numel() != 1:
-            raise ValueError(f"{name} must be one number, got shape {list(value.shape)}")
+        if isinstance(value, Sized) and not isinstance(value, str):
+            given = as_tensor(name, value)
+            if given.numel() != 1:
+                raise ValueError(f"{name} must be one number, got shape {list(given.shape)}")
         scale = float(self._hold(f"_{name}", name, value, strict=strict)[0])
         if f"_{name}" not in self._tables.sources:  # one that is being learnt may differ
             self._declare({option: scale})

@@ -214,3 +214,13 @@ def test_parts_refuse_what_would_index_outside_them():
     with pytest.raises(ValueError, match="must have shape"):
         bonus(policy[:, :2])
     assert not confidence.counts().any()
+
+
+def test_the_bonus_takes_pairs_or_states_and_names_any_other_shape():
+    layout = random_mdp(7).layout
+    upper = random_policy(layout, np.random.default_rng(7), 1) / 3
+    of_pairs, of_states = (agents.AmortizedBonus(layout, 9.0) for _ in range(2))
+    with pytest.raises(ValueError, match=r"\[1, 3, 3, 2\] or \[1, 3, 3, 1\], got \[1, 3, 3, 4\]"):
+        of_pairs(upper.repeat(1, 1, 1, 2))
+    assert not of_pairs.paid.any()
+    assert torch.equal(of_pairs(upper), of_states(upper.sum(-1, keepdim=True)))

@@ -244,6 +244,12 @@ def test_a_bad_argument_is_named(agent, bad):
         agent(**{"layout": LAYOUT, "episodes": 9, **bad})
 
 
+@pytest.mark.parametrize("table", [list, np.array, torch.tensor])
+def test_a_scale_is_one_number_for_all_runs(table):
+    with pytest.raises(ValueError, match=r"width_scale must be one number, got shape \[2\]"):
+        agents.RobustOMD(LAYOUT, 9, runs=2, width_scale=table([0.1, 0.2]))
+
+
 def test_too_many_learners_are_refused_before_any_is_built():
     with pytest.raises(ValueError, match="GB of memory"):
         agents.Corral(Layout((1, *[60] * 99, 1), 5), 10**6, preset="paper", runs=16)
