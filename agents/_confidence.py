@@ -13,7 +13,7 @@ from agents._shell.stateful import take
 from agents._shell.trajectory import as_tensors, checked_episodes
 from agents.rules import confidence as rule
 from occupancy import BoxPolytope, Layout, Trajectory
-from occupancy.ops import counts as sparse
+from occupancy.ops import set_views
 from occupancy.ops.runs import Own
 from occupancy.ops.values import Value, map_leaves
 from occupancy.structure.checks import real_number, whole_number
@@ -138,14 +138,16 @@ class ConfidenceSet(SetHolder):
 
     def counts(self, rows: Tensor | None = None) -> Tensor:
         """How often each transition has been seen so far in the runs `rows`, `[n, L, W, A, W]`."""
-        return sparse.dense_counts(self._grouping, self._counts(rule.FORMAT.live, rows))
+        return set_views.dense_counts(self._grouping, self._counts(rule.FORMAT.live, rows))
 
     def mean(self, rows: Tensor | None = None) -> Tensor:
         """The empirical kernel of the epoch in the runs `rows`, `[n, L, W, A, W]`.
 
         It is uniform for a pair that had not been visited when the epoch began.
         """
-        counts = sparse.dense_counts(self._grouping, self._counts(rule.FORMAT.bounds.counts, rows))
+        counts = set_views.dense_counts(
+            self._grouping, self._counts(rule.FORMAT.bounds.counts, rows)
+        )
         counts = torch.where(
             counts.sum(-1, keepdim=True) > 0, counts, self.layout.triples().to(counts)
         )
@@ -181,7 +183,7 @@ class ConfidenceSet(SetHolder):
         return map_leaves(lambda name: take(self._held_tables()[name], rows), names)
 
     def _dense_bounds(self, rows: Tensor | None) -> tuple[Tensor, Tensor]:
-        return sparse.dense_bounds(self._grouping, self._bounds(rows))
+        return set_views.dense_bounds(self._grouping, self._bounds(rows))
 
     def _refresh(self, rows: Tensor | None) -> None:
         if self._polytope is not None:
@@ -195,7 +197,7 @@ class ConfidenceSet(SetHolder):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """Dense, as it is part of a user's format."""
         live, frozen = (
-            sparse.by_group(self._grouping, self._counts(names, None))
+            set_views.by_group(self._grouping, self._counts(names, None))
             for names in (rule.FORMAT.live, rule.FORMAT.bounds.counts)
         )
         due = (self.epoch_growth * frozen.sum(-1)).clamp_min(1)

@@ -2,13 +2,10 @@
 
 from typing import Unpack
 
-from agents._shell.arguments import (
-    PerRun,
-    by_preset,
-)
+from agents._shell.arguments import PerRun, by_preset
 from agents._ucbvi import UCBVI, Options
 from occupancy import Layout
-from occupancy.ops.values import Value, machine
+from occupancy.ops.values import Value
 from occupancy.structure.checks import real_number
 
 
@@ -47,4 +44,4 @@ class RobustUCBVI(UCBVI):
     def _retell(self, run: Value, corruption: Value, loss_corruption: Value) -> None:
         """For a rule that drives this agent."""
         told = {"corruption": corruption, "loss_corruption": loss_corruption}
-        machine().write(self._tables, run, {name: self._widening * c for name, c in told.items()})
+        self._runs.write(run, {name: self._widening * c for name, c in told.items()})

@@ -114,4 +114,4 @@ class Holder(Stateful):
                 tensors[name] = tensor.detach().to(tensors[name], copy=True).contiguous()
             if is_over_links(name):
                 self._room = tensor.shape[1]
-        self._tables.forget()
+        self._tables.free_programs()

@@ -123,7 +123,7 @@ class RuleAgent(Holder, Learner):
     def _begin(self) -> None:
         self._runs.lay_out()
         self._restart(None, torch.full((self.runs,), self._built_for or FIRST_HORIZON))
-        self._tables.forget()
+        self._tables.free_programs()
         self.detach()
 
     # For `Runs`.

@@ -15,8 +15,8 @@ from agents._shell.rule_agent import RuleAgent
 from agents._shell.stateful import take
 from agents.rules import confidence, intervals
 from occupancy import KernelPolytope, Layout
-from occupancy.ops.counts import covers
 from occupancy.ops.runs import Own
+from occupancy.ops.set_views import covers
 from occupancy.ops.values import map_leaves
 from occupancy.structure.checks import real_number
 from occupancy.structure.counts import Bounds

@@ -6,8 +6,9 @@ import numpy as np
 
 from agents.rules import confidence
 from agents.rules.estimate import importance_weighted
-from occupancy.ops.counts import row_totals, upper_reach
+from occupancy.ops.counts import row_totals
 from occupancy.ops.descent import ITERATE, Iterate, Terms, leader, spread_evenly
+from occupancy.ops.extremes import upper_reach
 from occupancy.ops.polytopes import estimated
 from occupancy.ops.values import Operand, Value, lift, maximum, minimum, sqrt, when
 from occupancy.structure.constants import BARRIER

@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.rules import confidence
 from agents.rules.estimate import importance_weighted
-from occupancy.ops.counts import lower_reach, optimistic_values, upper_reach
+from occupancy.ops.extremes import lower_reach, optimistic_values, upper_reach
 from occupancy.ops.learning import softmin, sums_to_go
 from occupancy.ops.values import Operand, Value, constant, over_actions, where
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from agents.rules import bonus, confidence
 from agents.rules.estimate import importance_weighted
-from occupancy.ops.counts import upper_reach
 from occupancy.ops.descent import ITERATE, Iterate, Terms, leader, spread_evenly
+from occupancy.ops.extremes import upper_reach
 from occupancy.ops.polytopes import Polytope, advantages, estimated
 from occupancy.ops.values import Operand, Value, exp, lift, total, when
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from agents.rules import confidence, hope, tracking
 from agents.rules.estimate import importance_weighted
-from occupancy.ops.counts import on_pairs, upper_reach
+from occupancy.ops.counts import on_pairs
 from occupancy.ops.descent import ITERATE, Iterate, Terms, leader, spread_evenly
+from occupancy.ops.extremes import upper_reach
 from occupancy.ops.learning import along_path
 from occupancy.ops.polytopes import advantages, estimated
 from occupancy.ops.values import (

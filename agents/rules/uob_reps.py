@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from agents.rules import confidence, mirror
 from agents.rules.estimate import importance_weighted
-from occupancy.ops.counts import upper_reach
+from occupancy.ops.extremes import upper_reach
 from occupancy.ops.values import Value
 
 

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 from agents.rules import confidence, mirror
 from agents.rules.estimate import importance_weighted
-from occupancy.ops.counts import upper_reach, without
+from occupancy.ops.counts import without
+from occupancy.ops.extremes import upper_reach
 from occupancy.ops.values import Operand, Value, ceil, constant, minimum, when, whole
 from occupancy.structure.counts import Counts, counts_named
 

@@ -1,4 +1,4 @@
-"""Primitives on sparse counts and sets of kernels. `structure/counts.py` defines the terms."""
+"""Primitives on sparse counts. `structure/counts.py` defines the terms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +8,8 @@ import torch
 from torch import Tensor
 
 from occupancy.compiled import counts as compiled
-from occupancy.compiled import extremes
 from occupancy.ops.values import WHOLE, Like, Operand, Value, lift, machine, map_leaves
-from occupancy.structure.counts import Bounds, Counts, Grouping, played_links, row_widths
-from occupancy.structure.host import as_array
-from occupancy.structure.kernels import Kernels
+from occupancy.structure.counts import Counts, Grouping, row_widths
 from occupancy.structure.pattern import positions_in
 from occupancy.tensor import counts as tensor
 from occupancy.tensor.ahead import check
@@ -92,91 +89,8 @@ def by_function(
         table = tensor.by_row(links, values, torch.zeros_like(per_row), width)
         table = table.reshape(len(table), -1, actions, width)
         found = function(table, per_row.reshape(*table.shape[:3], 1), number.reshape(-1, 1, 1, 1))
-        whole = [part + torch.zeros_like(table) for part in found]
-        check(torch.stack(whole).isnan(), _refuse_nan)
-        return [tensor.of_links(links, part.flatten(1, 2)) for part in whole]
+        full = [part + torch.zeros_like(table) for part in found]
+        check(torch.stack(full).isnan(), _refuse_nan)
+        return [tensor.of_links(links, part.flatten(1, 2)) for part in full]
 
     return machine().call_torch(in_torch, (counts, *inputs), (Like(counts.values.shape),) * 2)
-
-
-def _rows_scratch(grouping: Grouping, bounds: Bounds) -> extremes.Rows:
-    rows, width = bounds.unseen.shape, grouping.available.shape[1]
-    return extremes.Rows(Like(rows), Like(rows, WHOLE), Like((width + 1,), WHOLE))
-
-
-def _reach(
-    grouping: Grouping, bounds: Bounds, policy: Value, states: Value, flag: Operand, sign: float
-) -> Value:
-    horizon, width, _ = policy.shape
-    links, table = (played_links(grouping, bounds.lower.shape[0]),), (horizon, width)
-    mixed = extremes.Mixed(
-        starts=Like((horizon * width + 1,), WHOLE),
-        successors=Like(links, WHOLE),
-        weights=Like(links),
-        spare=Like(table),
-        hard=Like(table, WHOLE),
-        listed=Like(table, WHOLE),
-    )
-    inputs = (grouping, bounds, policy, states, lift(flag), sign)
-    scratch = (_rows_scratch(grouping, bounds), mixed, Like((2, width)))
-    return machine().call(extremes.reach, tensor.reach, inputs, (Like(table),), scratch)
-
-
-def upper_reach(
-    grouping: Grouping, bounds: Bounds, policy: Value, trajectory: Any, *, everywhere: Operand = 0
-) -> Value:
-    """u(s) as `[L, W]`: the largest chance of visiting a state, over the kernels of the set.
-
-    It costs a pass over the layers for each state. So unless it is wanted `everywhere`, it may be
-    left at 0 outside the trajectory.
-    """
-    return _reach(grouping, bounds, policy, trajectory.states, everywhere, 1.0)
-
-
-def lower_reach(grouping: Grouping, bounds: Bounds, policy: Value, trajectory: Any) -> Value:
-    """`[L, W]`: the smallest chance of visiting each state."""
-    return _reach(grouping, bounds, policy, trajectory.states, 1, -1.0)
-
-
-def optimistic_values(
-    grouping: Grouping, bounds: Bounds, policy: Value, reward: Value, factor: float
-) -> Value:
-    """Q(s, a) = reward(s) + factor * the set's largest mean of the policy's next Q."""
-    inputs, like = (grouping, bounds, policy, reward, factor), Like(policy.shape)
-    scratch = (_rows_scratch(grouping, bounds), Like((2, policy.shape[1])))
-    return machine().call(
-        extremes.optimistic_values, tensor.optimistic_values, inputs, (like,), scratch
-    )
-
-
-def by_group(grouping: Grouping, counts: Counts) -> Tensor:
-    """`[n, G, A, W]`, from the tensors of n runs."""
-    _, width, actions = grouping.available.shape
-    table = tensor.by_row(counts, counts.values, _no_rows(counts), width)
-    return table.reshape(len(table), -1, actions, width).contiguous()
-
-
-def dense_counts(grouping: Grouping, counts: Counts) -> Tensor:
-    """`[n, L, W, A, W]`, from the tensors of n runs."""
-    grouping = tensor.on_device(grouping, counts.values.device)
-    return tensor.dense(grouping, counts, counts.values, _no_rows(counts))
-
-
-def dense_bounds(grouping: Grouping, bounds: Bounds) -> tuple[Tensor, Tensor]:
-    """`[n, L, W, A, W]` each, from the tensors of n runs."""
-    return tensor.dense_box(tensor.on_device(grouping, bounds.lower.device), bounds)
-
-
-def _no_rows(counts: Counts) -> Tensor:
-    return counts.values.new_zeros(len(counts.starts), counts.starts.shape[1] - 1)
-
-
-def covers(grouping: Grouping, bounds: Bounds, kernels: Kernels, slack: float) -> Tensor:
-    """`[n]`: whether kernel i, or the only one, lies in set i. The bounds are tensors of n runs."""
-    row_of, starts, successors, chances = kernels.packed()
-    arrays, found = map_leaves(lambda table: as_array(table), bounds), []
-    for i in range(len(bounds.lower)):
-        own = map_leaves(lambda table, i=i: table[i], arrays)
-        rows = row_of[i % len(row_of)]
-        found.append(compiled.covers(grouping, own, rows, starts, successors, chances, slack))
-    return torch.tensor(found, dtype=torch.bool, device=bounds.lower.device)

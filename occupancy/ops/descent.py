@@ -18,7 +18,7 @@ from occupancy.ops.polytopes import Polytope, with_width
 from occupancy.ops.program import Program, Slot
 from occupancy.ops.setup import set_up
 from occupancy.ops.tracing import Tracer
-from occupancy.ops.values import REAL, WHOLE, Like, Operand, lift, machine, map_leaves
+from occupancy.ops.values import WHOLE, Like, Operand, lift, machine, map_leaves
 from occupancy.structure.batch import Batch, Objective, Options, Tables
 from occupancy.structure.checks import slack_of
 from occupancy.structure.constants import BARRIER, FELL_BACK, ITERATIONS
@@ -30,6 +30,7 @@ from occupancy.tensor.ahead import catch_up, uploaded
 # Looser than the layer's: the result is exactly feasible anyway, and it often saves a step.
 _TOLERANCE = 1e-9
 _SLACK = slack_of(torch.float64)
+_REPORT_COLUMNS = 4
 
 
 class Iterate(NamedTuple):
@@ -88,13 +89,8 @@ def lumped_leader(polytope: Polytope, cost: Operand, terms: Terms, iterate: Iter
     terms = terms._replace(weights=weights)
     if isinstance(chosen, Tracer):
         starts, guess = polytope.pattern.starts, chosen.fresh(Like(polytope.lower.shape))
-        chosen.emit(
-            compiled.split_rows,
-            starts,
-            *polytope[1:3],
-            iterate.log_q.view(cost.shape[0], -1),
-            guess,
-        )
+        log_mass = iterate.log_q.view(cost.shape[0], -1)
+        chosen.emit(compiled.split_rows, starts, polytope.lower, polytope.upper, log_mass, guess)
         found = leader(polytope, cost, terms, Iterate(guess, policy, iterate.tally))
         log_q: Any = chosen.fresh(Like(cost.shape))
         chosen.emit(compiled.join_rows, starts, found.log_q, log_q.flat())
@@ -113,11 +109,12 @@ def _solve(
     weights = [chosen.lift(weight) for weight in terms.weights]
     if any(weight.shape for weight in weights):
         weights = [w if w.shape == points else w * np.ones(points) for w in weights]
-    objective = Objective(terms.powers, polytope.boxed, True, math.prod(points))
+    objective = Objective(terms.powers, polytope.boxed, per_row=True, points=math.prod(points))
     return solve(chosen, polytope, objective, points, lift(cost), weights, iterate, centred)
 
 
 def _places(objective: Objective, weights: Tensor) -> Tensor | None:
+    """`Batch.places` of weights that hold the terms of each point side by side."""
     terms = len(objective.powers)
     if weights.shape[1] == terms:
         return None
@@ -133,18 +130,19 @@ def _projected(
     on_host = device.type == "cpu" or is_too_small(pattern, objective.boxed, runs)
     mask = [] if live is None else [live.double()]
     read = catch_up(*(given.values() if on_host else ()), *mask)
-    given |= dict(zip(given, read, strict=False)) if on_host else {}
+    if on_host:
+        given = dict(zip(given, read, strict=False))
     members = read[-1].nonzero()[:, 0] if mask else range(runs)
     if is_partial := len(members) < runs:
         chosen = uploaded(members, given["cost"].device)
         given = {name: table.index_select(0, chosen) for name, table in given.items()}
-    found = [tables.cost.new_zeros(runs, size) for size in (objective.points, 4) if is_partial]
+    sizes = (objective.points, _REPORT_COLUMNS)
+    found = [tables.cost.new_zeros(runs, size) for size in sizes if is_partial]
     if len(members):
         places = _places(objective, given["weights"])
         options = Options(places, pattern, objective, on_host, _SLACK, strict=True)
-        answer = [
-            uploaded(t, device) for t in operators.project(tables._replace(**given), options)[1:]
-        ]
+        solved = operators.project(tables._replace(**given), options)
+        answer = [uploaded(table, device) for table in solved[1:]]
         if is_partial:
             chosen = uploaded(chosen, device)
             answer = [
@@ -178,10 +176,8 @@ def _in_torch(
         log_guess=None if log_q is None else log_q.detach(),
     )
     log_q, report = _projected(tables, polytope.pattern, objective, eager.live)
-    log_q, available = (
-        log_q.reshape(-1, *points),
-        uploaded(polytope.pattern.row_of >= 0, eager.device),
-    )
+    log_q = log_q.reshape(-1, *points)
+    available = uploaded(polytope.pattern.row_of >= 0, eager.device)
     policy = tensor.policy_of(tensor.log_mass(log_q) if polytope.boxed else log_q, available)
     counts = [torch.ones_like(report[:, 0]), report[:, ITERATIONS], report[:, FELL_BACK]]
     tally = iterate.tally.tensor + torch.stack(counts, 1).long()
@@ -208,14 +204,11 @@ def _traced(
     tables = (polytope.lower, polytope.upper, cost, iterate.log_q)
     lower, upper, cost, guess = (tracer.lift(table).view(1, -1) for table in tables)
     setup = set_up(pattern, polytope.boxed, terms, lower.size, pattern.links)
-    log_q, report = tracer.fresh(Like(points, REAL)), tracer.fresh(Like((1, 4)))
-    policy, tally, absent = (
-        tracer.copy(iterate.policy),
-        tracer.copy(iterate.tally),
-        np.empty((1, 0)),
-    )
+    log_q, report = tracer.fresh(Like(points)), tracer.fresh(Like((1, _REPORT_COLUMNS)))
+    policy, tally = tracer.copy(iterate.policy), tracer.copy(iterate.tally)
+    absent = np.empty((1, 0))
     inputs = [slot.weak() for slot in (*arrays, lower, upper, cost, stacked, guess, report)]
-    shared = pattern[4:]
+    sizes = pattern.stride, pattern.links  # `error` must not keep the pattern's memory in use
 
     def error(program: Program) -> Exception:
         *stored, lower, upper, cost, weights, guess, report = (
@@ -223,7 +216,7 @@ def _traced(
         )
         weights, center = weights.flatten(1), guess if centred else None
         batch = Batch(
-            Pattern._make([*stored, *shared]), objective, lower, upper, None, cost, weights,
+            Pattern._make([*stored, *sizes]), objective, lower, upper, None, cost, weights,
             _places(objective, weights), center, guess, _SLACK, _TOLERANCE,
         )  # fmt: skip
         return failure(batch, report, (1,), name=f"run {program.run}")

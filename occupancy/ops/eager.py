@@ -65,9 +65,9 @@ class Eager:
         return Batched(value.tensor.double().reshape(self.runs, *value.shape[:kept], -1).sum(-1))
 
     def pick(self, table: Operand, index: Operand) -> Value:
-        rows = self.tensor(table)
-        places = _aligned(self.tensor(index).long(), rows.dim()).expand(-1, 1, *rows.shape[2:])
-        return Batched(rows.gather(1, places)[:, 0])
+        source = self.tensor(table)
+        places = _aligned(self.tensor(index).long(), source.dim()).expand(-1, 1, *source.shape[2:])
+        return Batched(source.gather(1, places)[:, 0])
 
     def stack(self, parts: Sequence[Value]) -> Value:
         return Batched(torch.stack([self.tensor(part) for part in parts], 1))
@@ -141,16 +141,16 @@ class Eager:
         return Batched(tables.current(name).index_select(0, index.tensor.long()))
 
     def write(self, tables: Any, index: Any, values: dict[str, Operand]) -> None:
-        rows = index.tensor.long()
+        runs = index.tensor.long()
         for name, value in values.items():
             old = tables.tensors[name]
             new = self._fitted(value, old)
             if self.live is not None:
-                new = torch.where(_aligned(self.live, new.dim()), new, old.index_select(0, rows))
-            tables.tensors[name] = old.index_copy(0, rows, new)
+                new = torch.where(_aligned(self.live, new.dim()), new, old.index_select(0, runs))
+            tables.tensors[name] = old.index_copy(0, runs, new)
 
 
 def in_torch(formula: Callable[..., Any], *arguments: Any) -> Tensor:
-    """A rule's formula with one result, of tensors with a leading axis of runs. The last is one."""
+    """Apply a formula with one result to tensors `[n, ...]`. All but the last may be tuples."""
     with using(Eager(len(arguments[-1]), arguments[-1].device)):
         return formula(*map_leaves(Batched, arguments)).tensor

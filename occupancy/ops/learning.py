@@ -35,14 +35,15 @@ def sums_to_go(losses: Value) -> Value:
     return machine().call(compiled.sums_to_go, tensor.sums_to_go, (losses,), (Like(losses.shape),))
 
 
-def spend_round(reach: Value, rounds: Value, bins: Value) -> tuple[Value, Value]:
+def spend_round(reach: Value, rounds: Value, counters: Value) -> tuple[Value, Value]:
     """Count a round for each state with u(s) > 0, in the bin j with 2^(-j-1) < u(s) <= 2^-j.
 
     Returns how much of that round lies within the bin's first `rounds`, from 0 to 1, and the new
-    counts `[L, W, bins]`.
+    counters `[L, W, bins]`.
     """
-    outputs = (Like(reach.shape), Like(bins.shape, WHOLE))
-    return machine().call(compiled.spend_round, tensor.spend_round, (reach, rounds, bins), outputs)
+    outputs = (Like(reach.shape), Like(counters.shape, WHOLE))
+    inputs = (reach, rounds, counters)
+    return machine().call(compiled.spend_round, tensor.spend_round, inputs, outputs)
 
 
 def softmin(grouping: Grouping, scores: Value) -> Value:

@@ -14,6 +14,7 @@ from occupancy.ops.values import (
     Operand,
     Value,
     bin_of,
+    by_name,
     machine,
     map_leaves,
     only,
@@ -76,19 +77,6 @@ class Driven(Protocol):
     def restart(self, index: Value, episodes: Operand) -> None: ...
 
 
-def read_state(tables: Tables, names: Any, index: Value) -> Any:
-    return map_leaves(lambda name: machine().read(tables, name, index), names)
-
-
-def write_state(tables: Tables, names: Any, index: Value, state: Any, old: Any = None) -> None:
-    """What is still the `old` state's own value is left alone."""
-    values: dict[str, Operand] = {}
-    map_leaves(values.__setitem__, names, state)
-    if old is not None:
-        map_leaves(lambda name, kept: values[name] is kept and values.pop(name), names, old)
-    machine().write(tables, index, values)
-
-
 class Runs:
     """Its methods are in the language of rules, so one rule can drive the runs of another.
 
@@ -102,14 +90,18 @@ class Runs:
     def own(self, index: Value) -> Own:
         return Own(self.tables, index, self.owner._built_for)
 
-    def first_state(self, index: Value) -> Any:
-        return self.owner._rule.start(self.owner._params(self.own(index)))
+    def write(self, index: Value, values: dict[str, Operand]) -> None:
+        machine().write(self.tables, index, values)
+
+    def _first_state(self, index: Value) -> dict[str, Value]:
+        params = self.owner._params(self.own(index))
+        return by_name(self.owner._format, self.owner._rule.start(params))
 
     def lay_out(self) -> None:
         """Make the state's tables, on the host. They hold zeros until the runs are started."""
-        tracer, state = Tracer(), dict[str, Value]()
+        tracer = Tracer()
         with using(tracer):
-            map_leaves(state.__setitem__, self.owner._format, self.first_state(tracer.run))
+            state = self._first_state(tracer.run)
         with torch.inference_mode(False):
             for name, value in state.items():
                 zeros = np.zeros((self.tables.runs, *value.shape), value.dtype)
@@ -117,13 +109,15 @@ class Runs:
 
     def ask(self, question: Callable[[Any, Any], Any], index: Value) -> Any:
         """`question(params, state)` of a run."""
-        state = read_state(self.tables, self.owner._format, index)
-        return question(self.owner._params(self.own(index)), state)
+        own = self.own(index)
+        state = map_leaves(own.__getitem__, self.owner._format)
+        return question(self.owner._params(own), state)
 
     def change(self, step: Callable[..., Any], index: Value, *arguments: Any) -> None:
         """Replace a run's state by `step(params, state, *arguments)`."""
-        old, new = self.ask(lambda params, state: (state, step(params, state, *arguments)), index)
-        write_state(self.tables, self.owner._format, index, new, old)
+        states = self.ask(lambda params, state: (state, step(params, state, *arguments)), index)
+        old, new = (by_name(self.owner._format, state) for state in states)
+        self.write(index, {name: value for name, value in new.items() if value is not old[name]})
 
     def policy(self, index: Value) -> Value:
         return self.ask(self.owner._rule.policy, index)
@@ -133,7 +127,7 @@ class Runs:
         played = own["played"]
         machine().require(played < own["episodes"], spent, index, played)
         suffered = own["suffered"] + total(trajectory.losses)
-        machine().write(self.tables, index, {"played": played + 1, "suffered": suffered})
+        self.write(index, {"played": played + 1, "suffered": suffered})
         self.change(self.owner._rule.update, index, trajectory)
         if self.owner._built_for is None:
             only(own["played"] >= own["episodes"], self._double, index)
@@ -141,28 +135,27 @@ class Runs:
     def restart(self, index: Value, episodes: Operand) -> None:
         """Start afresh, tuned for `episodes`. With no limit, that number is not used."""
         episodes = FIRST_HORIZON if self.owner._built_for is None else episodes
-        machine().write(self.tables, index, {"episodes": episodes, "played": 0, "suffered": 0})
-        machine().write(self.tables, index, self.owner._retuned(self.own(index)))
+        self.write(index, {"episodes": episodes, "played": 0, "suffered": 0})
+        self.write(index, self.owner._retuned(self.own(index)))
         self.forget(index)
 
     def _double(self, index: Value) -> None:
         own = self.own(index)
-        machine().write(self.tables, index, {"episodes": 2 * own["episodes"]})
-        machine().write(self.tables, index, self.owner._retuned(own))
+        self.write(index, {"episodes": 2 * own["episodes"]})
+        self.write(index, self.owner._retuned(own))
         if self.owner._forgets:
             self.forget(index)
 
     def forget(self, index: Value) -> None:
         """Go back to the first state. The solver's tally goes on."""
-
-        def lasting(name: str, value: Operand) -> Operand:
-            return self.own(index)[name] + value if name == ITERATE.tally else value
-
-        names = self.owner._format
-        write_state(self.tables, names, index, map_leaves(lasting, names, self.first_state(index)))
+        state = self._first_state(index)
+        if ITERATE.tally in state:
+            state[ITERATE.tally] = self.own(index)[ITERATE.tally] + state[ITERATE.tally]
+        self.write(index, state)
 
 
 def spent(run: float, played: int) -> ValueError:
+    """The error for an episode past a run's last."""
     return ValueError(
         f"run {int(run)} has played all its {played} episodes: build the agent with more, or with "
         f"episodes=None for no limit, or restart it"

@@ -1,4 +1,4 @@
-"""Named tensors with a row for each run, and the one place that chooses how a rule runs on them."""
+"""Named tensors with an axis of runs, and the one place that chooses the machine for a rule."""
 
 import functools
 import threading
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from occupancy.ops.eager import Batched, Eager
 from occupancy.ops.program import Program
-from occupancy.ops.threads import lanes_for, over_members
+from occupancy.ops.threads import lanes_for, side_by_side
 from occupancy.ops.tracing import Tracer
 from occupancy.ops.transforms import outside_graphs
 from occupancy.ops.values import REAL, WHOLE, Like, map_leaves, using
@@ -23,7 +23,7 @@ Action = Callable[..., Any]
 
 
 @functools.cache
-def _numbers(count: int, first: int = 0, step: int = 1) -> np.ndarray:
+def _indices(count: int, first: int = 0, step: int = 1) -> np.ndarray:
     return np.arange(first, count, step)
 
 
@@ -43,15 +43,15 @@ class _Traced:
     def _trace(self) -> Program:
         tracer = Tracer()
 
-        def own_row(like: Any) -> Any:
+        def own_part(like: Any) -> Any:
             table = tracer.given(Like((self._runs, *like.shape), like.dtype))
             return tracer.pick(table, tracer.position)
 
         with using(tracer):
-            results = map(tracer.lift, self._action(tracer.run, *map(own_row, self._inputs)) or ())
+            results = self._action(tracer.run, *map(own_part, self._inputs)) or ()
             self.outputs = []
-            for result in results:
-                tracer.copy_into(own_row(result), result)
+            for result in map(tracer.lift, results):
+                tracer.copy_into(own_part(result), result)
                 self.outputs.append(Like(result.shape, result.dtype))
         return tracer.program()
 
@@ -115,9 +115,8 @@ class Tables:
         for part in self.parts:
             yield from part.family()
 
-    def forget(self, action: Action | None = None) -> None:
-        """Free an action's programs, or all."""
-        self._traced = {a: t for a, t in self._traced.items() if action is not None and a != action}
+    def free_programs(self) -> None:
+        self._traced = {}
 
     def perform(
         self,
@@ -126,7 +125,7 @@ class Tables:
         *inputs: Tensor,
         then: Callable[[], None] | None = None,
     ) -> list[Tensor]:
-        """Do an action in n distinct runs, or in all. Its inputs and results have n rows.
+        """Do an action in n distinct runs, or in all. Its inputs and results are `[n, ...]`.
 
         The inputs are contiguous, and keep their shapes from call to call. If `then` raises, the
         action is undone.
@@ -147,7 +146,7 @@ class Tables:
         Returns the episode that failed, and why. That episode is undone, but where threads share
         the runs, those of other threads may be further on.
         """
-        everyone, work = _numbers(self.runs), self._prepared(action, ()).microseconds
+        everyone, work = _indices(self.runs), self._prepared(action, ()).microseconds
         progress = [first] * lanes_for(self.runs, work * (stop - first))
         while True:
             programs = self._prepared(action, ()).programs(len(progress))
@@ -187,30 +186,30 @@ class Tables:
     ) -> dict[int, BaseException]:
         """Each program takes an equal share of the runs. Returns the failures, by program."""
         failures, count = {}, len(programs)
+        waiting = iter(range(count))
 
-        def work(lanes: slice) -> None:
-            for lane in range(count)[lanes]:
-                share = _numbers(len(runs), lane, count)
+        def work() -> None:
+            for lane in waiting:
+                share = _indices(len(runs), lane, count)
                 if failure := programs[lane].execute(runs, share, addresses, firsts[lane], stop):
                     failures[lane] = failure
 
-        over_members(work, count, 1e9) if count > 1 else work(slice(1))
+        side_by_side(work, count)
         return failures
 
     def _compiled(
         self, action: Action, runs: Tensor | None, inputs: Sequence[Tensor], then: Any
     ) -> list[Tensor]:
         traced = self._prepared(action, inputs)
-        chosen = _numbers(self.runs) if runs is None else runs.contiguous().numpy()
+        chosen = _indices(self.runs) if runs is None else runs.contiguous().numpy()
         results = [
             torch.from_numpy(np.empty((len(chosen), *like.shape), like.dtype))
             for like in traced.outputs
         ]
-        programs = traced.programs(
-            lanes_for(len(chosen), traced.microseconds) if len(chosen) else 0
-        )
+        lanes = lanes_for(len(chosen), traced.microseconds) if len(chosen) else 0
+        programs = traced.programs(lanes)
         addresses = [table.data_ptr() for table in (*inputs, *results)]
-        failures = self._in_lanes(programs, chosen, addresses, [0] * len(programs), 1)
+        failures = self._in_lanes(programs, chosen, addresses, [0] * lanes, 1)
         try:
             for failure in failures.values():
                 raise failure

@@ -112,7 +112,9 @@ class Tracer:
 
     # Instructions.
 
-    def _add(self, *instruction: Any, error: Callable[[Program], Exception] | None = None) -> list:
+    def _instruct(
+        self, *instruction: Any, error: Callable[[Program], Exception] | None = None
+    ) -> list:
         if error is not None:
             self.record.errors[len(self.record.code)] = error
         self.record.code.append([*instruction, 0, 0, 0, 0][:6])
@@ -141,16 +143,15 @@ class Tracer:
             return types.Array(from_dtype(argument.dtype), len(shape), "C")
 
         signature = tuple(map(place, arguments))
-        self._add(code.CALL, (function, signature), frame, first, len(moves), error=error)
+        self._instruct(code.CALL, (function, signature), frame, first, len(moves), error=error)
 
     def _passed(self, argument: Any) -> Any:
         return self.lift(argument) if isinstance(argument, np.ndarray) else argument
 
     def _point(self, home: int, source: Slot, index: Slot | None = None) -> None:
-        """At a row of the source, or at all of it."""
-        rows = 1 if index is None else source.shape[0]
-        place, stride = self._zero if index is None else index, source.bytes // rows
-        self._add(code.POINT, home, source.home, place.home, stride, rows)
+        """At element `index` of the source's first axis, or at all of it."""
+        count, place = (1, self._zero) if index is None else (source.shape[0], index)
+        self._instruct(code.POINT, home, source.home, place.home, source.bytes // count, count)
 
     # The machine.
 
@@ -158,7 +159,8 @@ class Tracer:
         values = [self.cast(operand, REAL) for operand in operands]
         shape = max((value.shape for value in values), key=len)
         values = [v if v.size == 1 else self.broadcast(v, shape) for v in values]
-        result, flat = self.fresh(Like(shape)), [value.flat() for value in values * 3][:3]
+        result = self.fresh(Like(shape))
+        flat = [value.flat() for value in values * 3][:3]  # every operation is passed three
         self.emit(arithmetic.combine, arithmetic.OPERATIONS.index(operation), *flat, result.flat())
         return result
 
@@ -170,9 +172,9 @@ class Tracer:
 
     def pick(self, table: Operand, index: Operand) -> Any:
         table, index = self.lift(table), self.cast(index, WHOLE)
-        row = Slot(Like(table.shape[1:], table.dtype), self._home(), moves=True, of=(table,))
-        self._point(row.home, table, index)
-        return row
+        part = Slot(Like(table.shape[1:], table.dtype), self._home(), moves=True, of=(table,))
+        self._point(part.home, table, index)
+        return part
 
     def stack(self, parts: Sequence[Any]) -> Value:
         result = self.fresh(Like((len(parts), *parts[0].shape)))
@@ -205,7 +207,7 @@ class Tracer:
 
         record.kept.append(pointer := _CALLBACK(callback))
         address = ctypes.cast(pointer, ctypes.c_void_p).value
-        self._add(code.CALL, address, error=lambda _: raised.pop())  # type: ignore[arg-type, return-value]
+        self._instruct(code.CALL, address, error=lambda _: raised.pop())  # type: ignore[arg-type, return-value]
         return results
 
     def when(self, condition: Any, then: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -232,7 +234,7 @@ class Tracer:
         return self.cast(value, like.dtype)
 
     def only(self, condition: Any, action: Callable[..., None], *arguments: Any) -> None:
-        skip = self._add(code.UNLESS, condition.home)
+        skip = self._instruct(code.UNLESS, condition.home)
         action(*arguments)
         skip[2] = len(self.record.code)
 
@@ -241,11 +243,11 @@ class Tracer:
         self._repeats *= count
         action(self._counter(word), *arguments)
         self._repeats //= count
-        self._add(code.REPEAT, word, count, first)
+        self._instruct(code.REPEAT, word, count, first)
 
     def require(self, condition: Any, error: Callable[..., Exception], *shown: Any) -> None:
         slots = [slot.weak() for slot in shown]
-        self._add(
+        self._instruct(
             code.REQUIRE,
             condition.home,
             error=lambda program: error(*(program.record.array(slot).item() for slot in slots)),
@@ -264,5 +266,5 @@ class Tracer:
             # A table that is written first must not change what a later one gets.
             stores.append((target, self.copy(source) if source.names() - {name} else source))
         for target, source in stores:
-            self._add(code.STORE, target.home, source.home, target.bytes)
+            self._instruct(code.STORE, target.home, source.home, target.bytes)
             self.record.logged += self._repeats * (target.bytes // 8 + 3)

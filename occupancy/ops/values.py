@@ -114,10 +114,10 @@ class Machine(Protocol):
         """Fail with `error(*shown)`, of a run's numbers, where the condition does not hold."""
 
     def read(self, tables: Any, name: str, index: Value) -> Value:
-        """Row `index` of one of some `Tables`."""
+        """Run `index`'s part of a tensor of some `Tables`."""
 
     def write(self, tables: Any, index: Value, values: dict[str, Operand]) -> None:
-        """Replace that row of each named table. Values read from them before may change too."""
+        """Replace that part of each named tensor. Values read from them before may change too."""
 
 
 _machine: ContextVar[Machine] = ContextVar("machine")
@@ -143,12 +143,20 @@ def map_leaves(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     return tree._make(parts) if hasattr(tree, "_make") else tuple(parts)  # type: ignore[return-value]
 
 
+def by_name(names: Any, tree: Any) -> dict[str, Any]:
+    """The leaves of a tree, under the names that stand in their places in another."""
+    leaves: dict[str, Any] = {}
+    map_leaves(leaves.__setitem__, names, tree)
+    return leaves
+
+
 def lift(constants: Any) -> Any:
-    """Tuples of constants, as values."""
+    """`constant` of each leaf of nested tuples."""
     return map_leaves(machine().lift, constants)
 
 
 def constant(table: Operand) -> Value:
+    """A number or an array, as a value. A value stays as it is."""
     return machine().lift(table)
 
 
@@ -185,6 +193,10 @@ def ceil(a: Operand) -> Value:
     return machine().combine("ceil", a)
 
 
+def is_multiple(a: Operand, period: int) -> Value:
+    return a >= period * ceil(a / period)
+
+
 def kl_lower_end(p: Operand, radius: Operand) -> Value:
     """The least q with kl(p, q) <= radius."""
     return machine().combine("kl_lower_end", p, radius)
@@ -205,7 +217,7 @@ def over_actions(table: Value) -> Value:
 
 
 def over_outcomes(table: Value) -> Value:
-    """`[n]`: the sum of each row of `[n, m]`."""
+    """`[n]`: the sum of `[n, m]` over its last axis."""
     return machine().add_up(table, 1)
 
 

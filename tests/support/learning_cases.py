@@ -10,7 +10,7 @@ import torch
 import agents
 from agents.rules import confidence
 from occupancy import MDP, BoxPolytope, Layout, Trajectory, occupancy_measure
-from occupancy.ops.counts import dense_bounds, dense_counts
+from occupancy.ops.set_views import dense_bounds, dense_counts
 from occupancy.ops.tables import Tables
 from occupancy.ops.values import map_leaves
 
