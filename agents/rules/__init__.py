@@ -9,5 +9,6 @@ A rule is a module with these names:
     update(params, state, trajectory)    the state after an episode
     diagnostics(params, state)           named numbers
 
-`confidence`, `bonus`, `estimate`, `mirror`, `tracking` and `hope` are the parts that rules share.
+The names in FORMAT are keys of state dicts, so they must not change. Rules share the parts
+`confidence`, `intervals`, `bonus`, `estimate`, `mirror`, `tracking` and `hope`.
 """

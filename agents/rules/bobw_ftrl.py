@@ -10,8 +10,10 @@ from occupancy.ops.counts import row_totals
 from occupancy.ops.descent import ITERATE, Iterate, Terms, leader, spread_evenly
 from occupancy.ops.extremes import upper_reach
 from occupancy.ops.polytopes import estimated
-from occupancy.ops.values import Operand, Value, lift, maximum, minimum, sqrt, when
+from occupancy.ops.values import Operand, Value, constant, maximum, minimum, sqrt, when
 from occupancy.structure.constants import BARRIER
+
+_TSALLIS = 0.5  # the entropy's power
 
 
 class Params(NamedTuple):
@@ -23,7 +25,7 @@ class Params(NamedTuple):
 
 class State(NamedTuple):
     confidence: confidence.State
-    total: Operand  # of the estimates less the bonuses, in this epoch
+    summed: Operand  # of the estimates less the bonuses, in this epoch
     age: Operand  # t - t_i + 1
     iterate: Iterate
 
@@ -46,25 +48,26 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     u = upper_reach(params.confidence.grouping, state.confidence.bounds, pi, trajectory)
     adjusted = importance_weighted(trajectory, u * pi) - _bonus(params, state)
     plausible = confidence.observe(params.confidence, state.confidence, trajectory)
-    after = State(plausible, state.total + adjusted, state.age + 1, state.iterate)
+    after = State(plausible, state.summed + adjusted, state.age + 1, state.iterate)
     has_ended = plausible.epoch > state.confidence.epoch
     return _follow_the_leader(params, when(has_ended, lambda: _start_epoch(params, after), after))
 
 
 def _bonus(params: Params, state: State) -> Value:
-    """Where [0, 1] cuts a Bernstein interval on both sides, the sum is at least 1 either way."""
+    """bonus_scale * min(1, the sum over a pair's successors of the interval's half width)."""
     bounds = state.confidence.bounds
     mean = confidence.empirical(bounds.counts)
-    widths = maximum(bounds.upper - mean, mean - bounds.lower)
-    return params.bonus_scale * minimum(
-        confidence.summed_widths(params.confidence, bounds, widths), 1
-    )
+    # Too small only if [0, 1] cuts both sides, and then the sum is at least 1 anyway.
+    half_widths = maximum(bounds.upper - mean, mean - bounds.lower)
+    doubt = confidence.summed_widths(params.confidence, bounds, half_widths)
+    return params.bonus_scale * minimum(doubt, 1)
 
 
 def _start_epoch(params: Params, state: State) -> State:
     grouping = params.confidence.grouping
     evenly = spread_evenly(grouping, triples=False)._replace(tally=state.iterate.tally)
-    return State(state.confidence, lift(np.zeros(grouping.available.shape)), lift(1.0), evenly)
+    nothing = constant(np.zeros(grouping.available.shape))
+    return state._replace(summed=nothing, age=constant(1.0), iterate=evenly)
 
 
 def _follow_the_leader(params: Params, state: State) -> State:
@@ -72,10 +75,10 @@ def _follow_the_leader(params: Params, state: State) -> State:
     counts = state.confidence.bounds.counts
     mean, unvisited = confidence.empirical(counts), row_totals(counts) <= 0
     polytope = estimated(params.confidence.grouping, counts, mean, unvisited)
-    phi = Terms((0.5,), (sqrt(state.age),))
+    phi = Terms((_TSALLIS,), (sqrt(state.age),))
     if params.barrier:
-        phi = Terms((0.5, BARRIER), (*phi.weights, params.barrier))
-    cost = params.learning_rate * state.total
+        phi = Terms((_TSALLIS, BARRIER), (*phi.weights, params.barrier))
+    cost = params.learning_rate * state.summed
     return state._replace(iterate=leader(polytope, cost, phi, state.iterate))
 
 

@@ -32,8 +32,8 @@ def pay(params: Params, state: State, u: Value) -> tuple[Value, State]:
     """b(s) = scale / u(s), for the first `rounds` times that u(s) falls in each bin."""
 
     def paid() -> tuple[Value, State]:
-        share, counters = spend_round(u, params.rounds, state.counters)
-        payment = params.scale * share
+        fraction, counters = spend_round(u, params.rounds, state.counters)
+        payment = params.scale * fraction
         return payment / where(u > 0, u, 1), State(counters, state.paid + total(payment))
 
     return when(params.pays, paid, (constant(np.zeros(params.states)), state))

@@ -3,6 +3,7 @@
 Returns are scaled to [0, 1]. Instances below k have been ruled out.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ class State(NamedTuple):
     playing: Operand
 
 
-FORMAT = State._make(f"master.{name}" for name in State._fields)
+FORMAT = State("master.k", "master.plays", "master.returns", "master.playing")
 
 
 def start(params: Params) -> State:
@@ -67,20 +68,26 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     played = one_hot(state.playing - params.first, params.instances)
     plays = state.plays + played
     returns = state.returns + played * (1 - total(trajectory.losses) / trajectory.losses.shape[0])
+    has_failed = _has_failed(params, state.k, plays, returns)
+    k = state.k + has_failed
+    only(has_failed, functools.partial(_restart, params), params.first, params.episodes, k)
+    return State(k, where(has_failed, 0, plays), where(has_failed, 0, returns), _draw(params, k))
 
-    alpha, theta = _shares(params, state.k)
-    (beta1, beta2, beta3), is_active, alpha = params.betas, alpha > 0, where(alpha, alpha, 1)
+
+def _has_failed(params: Params, k: Value, plays: Value, returns: Value) -> Value:
+    """Whether some instance has earned more than one with a smaller guess could have."""
+    beta1, beta2, beta3 = params.betas
+    alpha, theta = _shares(params, k)
+    is_active, alpha = alpha > 0, where(alpha, alpha, 1)
     promised = (returns + sqrt(beta1 * plays) + beta2 * theta + beta3) / alpha
     noise = sqrt(total(plays) * params.log / alpha) + (params.log + theta) / alpha
     earned = returns / alpha - params.margin * noise
-    promised, least, has_failed = where(is_active, promised, np.inf), lift(np.inf), lift(0.0)
+    promised = where(is_active, promised, np.inf)
+    least, has_failed = lift((np.inf, 0.0))
     for j in range(1, params.instances):
         least = minimum(least, pick(promised, j - 1))
         has_failed = maximum(has_failed, least < pick(earned, j))
-
-    k = state.k + has_failed
-    only(has_failed, lambda *values: _restart(params, *values), params.first, params.episodes, k)
-    return State(k, where(has_failed, 0, plays), where(has_failed, 0, returns), _draw(params, k))
+    return has_failed
 
 
 def _shares(params: Params, k: Value) -> tuple[Value, Value]:
@@ -96,11 +103,13 @@ def _restart(params: Params, first: Value, episodes: Value, k: Value) -> None:
         params.tell(first + i, pick(theta, i))
         params.base.restart(first + i, episodes)
 
-    for_each(params.instances, restart, first, episodes, _shares(params, k)[1])
+    _, theta = _shares(params, k)
+    for_each(params.instances, restart, first, episodes, theta)
 
 
 def _draw(params: Params, k: Value) -> Value:
-    return whole(params.first + choose(_shares(params, k)[0], uniform_draw(params.key, params.t)))
+    alpha, _ = _shares(params, k)
+    return whole(params.first + choose(alpha, uniform_draw(params.key, params.t)))
 
 
 def diagnostics(params: Params, state: State) -> dict[str, Value]:

@@ -30,6 +30,10 @@ class Params(NamedTuple):
     width_scale: Value
     epoch_growth: float
 
+    @property
+    def is_custom(self) -> bool:
+        return self.log is None
+
 
 class State(NamedTuple):
     live: Counts
@@ -51,7 +55,7 @@ FORMAT = State(
 
 def start(params: Params) -> State:
     # A user's interval may treat each unseen successor in its own way.
-    counts = no_counts(params.grouping, params.room, list_all=params.log is None)
+    counts = no_counts(params.grouping, params.room, list_all=params.is_custom)
     rows = counts.starts.shape[0] - 1
     anything = lift((np.zeros(params.room), np.ones(params.room), np.ones(rows)))
     return State(counts, Bounds(counts, *anything), whole(1))
@@ -72,7 +76,7 @@ def open_epoch(params: Params, state: State) -> State:
     counts, scale = state.live, params.width_scale
     visits = row_totals(counts)
     m, mean = maximum(visits, 1), empirical(counts)
-    if params.log is None:
+    if params.is_custom:
         inputs = (mean, m, params.corruption)
         below, above = by_function(params.interval, params.grouping, counts, inputs)
         unseen: Operand = 0.0

@@ -43,7 +43,7 @@ class Params(NamedTuple):
 class State(NamedTuple):
     seen: Operand
     mean: Operand  # of the losses if they are centred, which lowers the estimates' variance
-    total: Operand  # [arms]: of the estimated losses
+    summed: Operand  # [arms]: of the estimated losses
     rho: Operand  # [arms]: the inverse of the least weight so far
     weights: Operand  # [arms]: the distribution that the next episode's arm was drawn from
     playing: Operand
@@ -76,7 +76,7 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     loss, seen = total(trajectory.losses), state.seen + 1
     mean = state.mean + (loss - state.mean) / seen if params.centred else state.mean
     played = one_hot(state.playing - params.first, len(params.guesses))
-    summed = state.total + played * (loss - mean) / state.weights
+    summed = state.summed + played * (loss - mean) / state.weights
     rho = maximum(state.rho, 1 / state.weights)
     # The paper's r sums to this credit, less a constant that is the same for all arms.
     root = params.bonus_scale * sqrt(params.beta1 * params.episodes)
@@ -98,6 +98,5 @@ def _draw_an_arm(params: Params, weights: Value) -> Value:
 
 def diagnostics(params: Params, state: State) -> dict[str, Value]:
     return {
-        f"weight_{guess:.15g}": pick(state.weights, whole(arm))
-        for arm, guess in enumerate(params.guesses)
+        f"weight_{guess:.15g}": pick(state.weights, arm) for arm, guess in enumerate(params.guesses)
     }

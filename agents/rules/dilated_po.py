@@ -20,8 +20,8 @@ class Params(NamedTuple):
 
 class State(NamedTuple):
     confidence: confidence.State
-    total: Operand  # of the estimated Q less the dilated bonus
-    weights: Operand
+    summed: Operand  # of the estimated Q less the dilated bonus
+    policy: Operand
 
 
 FORMAT = State(confidence.FORMAT, "total", "weights")
@@ -34,12 +34,12 @@ def start(params: Params) -> State:
 
 
 def policy(params: Params, state: State) -> Value:
-    return state.weights
+    return state.policy
 
 
 def update(params: Params, state: State, trajectory: Any) -> State:
     grouping, bounds = params.confidence.grouping, state.confidence.bounds
-    pi, gamma, horizon = state.weights, params.gamma, len(grouping.available)
+    pi, gamma, horizon = policy(params, state), params.gamma, len(grouping.available)
     upper = upper_reach(grouping, bounds, pi, trajectory, everywhere=1) * pi
     lower = lower_reach(grouping, bounds, pi, trajectory) * pi
     to_go = trajectory._replace(losses=sums_to_go(trajectory.losses))
@@ -47,9 +47,9 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     doubt = (3 * gamma + upper - lower) / where(upper + gamma > 0, upper + gamma, 1)
     b = params.bonus_scale * over_actions(pi * doubt)
     dilated = optimistic_values(grouping, bounds, pi, b, 1 + 1 / horizon)
-    total = state.total + (q_estimate - dilated)
+    summed = state.summed + (q_estimate - dilated)
     plausible = confidence.observe(params.confidence, state.confidence, trajectory)
-    return State(plausible, total, softmin(grouping, params.eta * total))
+    return State(plausible, summed, softmin(grouping, params.eta * summed))
 
 
 def diagnostics(params: Params, state: State) -> dict[str, Value]:

@@ -37,13 +37,13 @@ class Params(NamedTuple):
 
 class State(NamedTuple):
     mean: Operand  # of the latest episodes' losses
-    surprise: Operand  # the sum of (loss - that mean)^2
-    total: Operand  # [arms]: of the estimated losses
+    surprises: Operand  # the sum of (loss - that mean)^2
+    summed: Operand  # [arms]: of the estimated losses
     weights: Operand  # [arms]: the distribution that the next episode's arm was drawn from
     playing: Operand
 
 
-FORMAT = State._make(f"master.{name}" for name in State._fields)
+FORMAT = State("master.mean", "master.surprise", "master.total", "master.weights", "master.playing")
 
 
 def start(params: Params) -> State:
@@ -67,19 +67,19 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     old = where(params.t > 1, state.mean, loss)
     surprise = loss - old
     mean = old + surprise * maximum(1 / params.t, 1 / _MEMORY)
-    summed = state.total + drawn * surprise / state.weights
-    return _draw(params, mean, state.surprise + surprise * surprise, summed)
+    summed = state.summed + drawn * surprise / state.weights
+    return _draw(params, mean, state.surprises + surprise * surprise, summed)
 
 
-def _draw(params: Params, mean: Value, surprise: Value, summed: Value) -> State:
+def _draw(params: Params, mean: Value, surprises: Value, summed: Value) -> State:
     """The log barrier's leader, as in Algorithm 3, at a rate that follows the surprises."""
-    weights = barrier_weights(params.rate_scale / sqrt(1 + surprise) * summed, 0.0)
+    weights = barrier_weights(params.rate_scale / sqrt(1 + surprises) * summed, 0.0)
     if not all(params.listens):  # or an arm that fell behind would never have the data to recover
         share = minimum(params.exploration / sqrt(params.t + 1), 0.5)
         needy = ~np.array(params.listens)
         weights = (1 - share) * weights + share * (needy / needy.sum())
     playing = whole(choose(weights, uniform_draw(params.key, params.t)))
-    return State(mean, surprise, summed, weights, playing)
+    return State(mean, surprises, summed, weights, playing)
 
 
 def diagnostics(params: Params, state: State) -> dict[str, Value]:

@@ -9,7 +9,7 @@ from agents.rules.estimate import importance_weighted
 from occupancy.ops.descent import ITERATE, Iterate, Terms, leader, spread_evenly
 from occupancy.ops.extremes import upper_reach
 from occupancy.ops.polytopes import Polytope, advantages, estimated
-from occupancy.ops.values import Operand, Value, exp, lift, total, when
+from occupancy.ops.values import Operand, Value, constant, exp, total, when
 
 
 class Params(NamedTuple):
@@ -25,7 +25,7 @@ class Params(NamedTuple):
 class State(NamedTuple):
     confidence: confidence.State
     bonus: bonus.State
-    total: Operand  # of the estimates less the bonuses, in this epoch
+    summed: Operand  # of the estimates less the bonuses, in this epoch
     gamma: Operand
     iterate: Iterate
 
@@ -51,7 +51,7 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     root_nu = exp(state.iterate.log_q) * advantages(_optimistic(params, state), pi, estimate)
     gamma = state.gamma + root_nu * root_nu / (2 * params.log_iota * state.gamma)
     plausible = confidence.observe(params.confidence, state.confidence, trajectory)
-    after = State(plausible, bins, state.total + (estimate - b), gamma, state.iterate)
+    after = State(plausible, bins, state.summed + (estimate - b), gamma, state.iterate)
     has_ended = plausible.epoch > state.confidence.epoch
     return _follow_the_leader(params, when(has_ended, lambda: _start_epoch(params, after), after))
 
@@ -66,14 +66,14 @@ def _start_epoch(params: Params, state: State) -> State:
     grouping = params.confidence.grouping
     return state._replace(
         bonus=bonus.start(params.bonus)._replace(paid=state.bonus.paid),
-        total=lift(np.zeros(grouping.available.shape)),
-        gamma=lift(np.full(grouping.available.shape, params.gamma0)),
+        summed=constant(np.zeros(grouping.available.shape)),
+        gamma=constant(np.full(grouping.available.shape, params.gamma0)),
         iterate=spread_evenly(grouping, triples=False)._replace(tally=state.iterate.tally),
     )
 
 
 def _follow_the_leader(params: Params, state: State) -> State:
-    cost, phi = params.learning_rate * state.total, params.regularizer.times(state.gamma)
+    cost, phi = params.learning_rate * state.summed, params.regularizer.times(state.gamma)
     return state._replace(iterate=leader(_optimistic(params, state), cost, phi, state.iterate))
 
 

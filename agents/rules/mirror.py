@@ -6,7 +6,7 @@ import numpy as np
 
 from occupancy.ops.descent import ITERATE, Iterate, Terms, lumped_leader, mirror_step, spread_evenly
 from occupancy.ops.polytopes import box, lumped_box, with_width
-from occupancy.ops.values import Operand, Value, lift
+from occupancy.ops.values import Operand, Value, constant
 from occupancy.structure.counts import Bounds, Grouping
 
 
@@ -30,7 +30,9 @@ def start(params: Params) -> State:
     if not params.lump:
         return State(first)
     shape = params.grouping.available.shape
-    return State(first._replace(log_q=with_width(first.log_q, shape[1] + 1)), lift(np.zeros(shape)))
+    return State(
+        first._replace(log_q=with_width(first.log_q, shape[1] + 1)), constant(np.zeros(shape))
+    )
 
 
 def step(params: Params, state: State, bounds: Bounds, cost: Value) -> State:

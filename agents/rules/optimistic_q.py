@@ -6,7 +6,17 @@ import numpy as np
 
 from occupancy.ops.backups import least
 from occupancy.ops.learning import add_on_path, along_path
-from occupancy.ops.values import Operand, Value, ceil, lift, maximum, pick, sqrt, stack, when
+from occupancy.ops.values import (
+    Operand,
+    Value,
+    constant,
+    is_multiple,
+    maximum,
+    pick,
+    sqrt,
+    stack,
+    when,
+)
 from occupancy.structure.counts import Grouping
 
 
@@ -25,11 +35,11 @@ class State(NamedTuple):
     greedy: Operand
 
 
-FORMAT = State._make(State._fields)
+FORMAT = State("visits", "q_values", "values", "greedy")
 
 
 def start(params: Params) -> State:
-    nothing = lift(np.zeros(params.grouping.available.shape))
+    nothing = constant(np.zeros(params.grouping.available.shape))
     return _greedy(params, nothing, nothing)
 
 
@@ -46,9 +56,9 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     alpha = (params.memory + 1) / (params.memory + n)
     change = alpha * (target - along_path(state.q_values, trajectory))
     state = _greedy(params, visits, add_on_path(state.q_values, trajectory, change))
-    if (period := params.restart_every) is None:
+    if params.restart_every is None:
         return state
-    return when(params.t >= period * ceil(params.t / period), lambda: start(params), state)
+    return when(is_multiple(params.t, params.restart_every), lambda: start(params), state)
 
 
 def _greedy(params: Params, visits: Value, q_values: Value) -> State:

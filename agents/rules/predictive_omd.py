@@ -19,7 +19,7 @@ from occupancy.ops.polytopes import advantages, estimated
 from occupancy.ops.values import (
     Operand,
     Value,
-    ceil,
+    is_multiple,
     lift,
     minimum,
     sqrt,
@@ -45,20 +45,28 @@ class State(NamedTuple):
     model: tracking.State
     bounds: Bounds
     epoch: Operand
-    total: Operand  # of the estimates' advantages
-    surprise: Operand  # the sum of (loss - prediction)^2
+    summed: Operand  # of the estimates' advantages
+    surprises: Operand  # the sum of (loss - prediction)^2
     calm: Operand  # the episodes since the model last saw a change
     iterate: Iterate
 
 
-FORMAT = State(tracking.FORMAT, *confidence.FORMAT[1:], "total", "surprise", "calm", ITERATE)
+FORMAT = State(
+    model=tracking.FORMAT,
+    bounds=confidence.FORMAT.bounds,
+    epoch=confidence.FORMAT.epoch,
+    summed="total",
+    surprises="surprise",
+    calm="calm",
+    iterate=ITERATE,
+)
 
 
 def start(params: Params) -> State:
     grouping, anything = params.confidence.grouping, confidence.start(params.confidence)
-    total, surprise, calm = lift((np.zeros(grouping.available.shape), 0.0, 0.0))
+    summed, surprises, calm = lift((np.zeros(grouping.available.shape), 0.0, 0.0))
     model, evenly = tracking.start(params.hope.model), spread_evenly(grouping, triples=False)
-    return State(model, anything.bounds, anything.epoch, total, surprise, calm, evenly)
+    return State(model, anything.bounds, anything.epoch, summed, surprises, calm, evenly)
 
 
 def policy(params: Params, state: State) -> Value:
@@ -66,7 +74,7 @@ def policy(params: Params, state: State) -> Value:
 
 
 def update(params: Params, state: State, trajectory: Any) -> State:
-    pi, t, grouping = policy(params, state), params.hope.model.t, params.confidence.grouping
+    pi, grouping = policy(params, state), params.confidence.grouping
     u = upper_reach(grouping, state.bounds, pi, trajectory)
     m, is_known = _prediction(params, state.model)
     surprise = (trajectory.losses - along_path(m, trajectory)) * along_path(is_known, trajectory)
@@ -76,20 +84,22 @@ def update(params: Params, state: State, trajectory: Any) -> State:
     polytope = estimated(grouping, model.counts, confidence.empirical(model.counts))
     hoped = stack(hope.plan(params.hope, model).losses)  # the prediction less a bonus
     has_changed = tracking.changes(model) > tracking.changes(state.model)
+    plausible = _plausible(params, state, model)
     state = State(
         model,
-        *_plausible(params, state, model),
-        total=state.total + advantages(polytope, pi, hoped + correction),
-        surprise=state.surprise + total(surprise * surprise),
+        plausible.bounds,
+        plausible.epoch,
+        summed=state.summed + advantages(polytope, pi, hoped + correction),
+        surprises=state.surprises + total(surprise * surprise),
         calm=where(has_changed, 0, state.calm + 1),
         iterate=state.iterate,
     )
 
     def step() -> Iterate:
-        cost = _rate(params, state) * (state.total + params.trust * state.calm * hoped)
+        cost = _rate(params, state) * (state.summed + params.trust * state.calm * hoped)
         return leader(polytope, cost, Terms((BARRIER,), (1.0,)), state.iterate)
 
-    is_due = t >= params.solve_every * ceil(t / params.solve_every)
+    is_due = is_multiple(params.hope.model.t, params.solve_every)
     return state._replace(iterate=when(is_due, step, state.iterate))
 
 
@@ -100,17 +110,17 @@ def _prediction(params: Params, model: tracking.State) -> tuple[Value, Value]:
     return on_pairs(grouping, mean), on_pairs(grouping, visits > 0)
 
 
-def _plausible(params: Params, state: State, model: tracking.State) -> tuple[Bounds, Value]:
+def _plausible(params: Params, state: State, model: tracking.State) -> confidence.State:
     """An epoch also ends when a row of the kernel has changed."""
     counted = confidence.State(model.counts, state.bounds, state.epoch)
     has_changed = model.kernel_test.restarts > state.model.kernel_test.restarts
     has_ended = has_changed + confidence.has_grown(params.confidence, counted)
-    return when(has_ended, lambda: confidence.open_epoch(params.confidence, counted), counted)[1:]
+    return when(has_ended, lambda: confidence.open_epoch(params.confidence, counted), counted)
 
 
 def _rate(params: Params, state: State) -> Value:
     pairs = int(params.confidence.grouping.available.sum())
-    return minimum(params.rate_scale * sqrt(pairs / (state.surprise + 1e-30)), params.max_rate)
+    return minimum(params.rate_scale * sqrt(pairs / (state.surprises + 1e-30)), params.max_rate)
 
 
 def diagnostics(params: Params, state: State) -> dict[str, Value]:

@@ -7,7 +7,7 @@ import numpy as np
 from occupancy.ops.backups import ahead, in_layer, induce
 from occupancy.ops.counts import count, no_counts, row_totals, summed_by_row
 from occupancy.ops.sampling import dirichlet_rows, gamma_draws, uniform_draws
-from occupancy.ops.values import Operand, Value, lift, pick
+from occupancy.ops.values import Operand, Value, constant, pick
 from occupancy.structure.counts import Counts, Grouping, counts_named, row_widths
 
 _STREAMS = 6  # of draws in an episode
@@ -35,7 +35,7 @@ FORMAT = State(counts_named("transitions"), "zeros", "ones", "greedy", "sampled_
 
 
 def start(params: Params) -> State:
-    nothing = lift(np.zeros(len(row_widths(params.loss_grouping))))
+    nothing = constant(np.zeros(len(row_widths(params.loss_grouping))))
     return _planned(params, State(no_counts(params.grouping, params.room), nothing, nothing))
 
 
@@ -46,7 +46,8 @@ def policy(params: Params, state: State) -> Value:
 def update(params: Params, state: State, trajectory: Any) -> State:
     loss = trajectory.losses
     if params.rounded:
-        loss = (uniform_draws(params.key, _STREAMS * params.t, loss.shape[0]) < loss) + 0 * loss
+        coins = uniform_draws(params.key, _STREAMS * params.t, loss.shape[0]) < loss
+        loss = coins + 0 * loss  # so that the gradient in the loss is 0, and not missing
     seen = State(
         count(params.grouping, state.counts, trajectory),
         state.spared + summed_by_row(params.loss_grouping, trajectory, 1 - loss),
@@ -64,7 +65,7 @@ def _planned(params: Params, state: State) -> State:
 
     weights = gamma_draws(key, first + 3, params.sharpness * state.counts.values)
     seen, prior = state.counts._replace(values=weights), dirichlet_rows(grouping, key, first + 4)
-    prior_weight = gamma_draws(key, first + 5, lift(np.ones(len(row_widths(grouping)))))
+    prior_weight = gamma_draws(key, first + 5, constant(np.ones(len(row_widths(grouping)))))
     mass = prior_weight + row_totals(seen)
 
     def backup(k: int, values: Value) -> Value:

@@ -10,7 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from occupancy.ops.counts import count, no_counts, on_links, relisted, row_totals, summed_by_row
-from occupancy.ops.values import Operand, Value, lift, log, maximum, over_outcomes, total, where
+from occupancy.ops.values import (
+    Operand,
+    Value,
+    constant,
+    lift,
+    log,
+    maximum,
+    over_outcomes,
+    total,
+    where,
+)
 from occupancy.structure.counts import Counts, Grouping, counts_named, row_widths
 
 
@@ -44,17 +54,13 @@ class State(NamedTuple):
     loss_test: Test
 
 
-def _named(record: Any, name: str) -> Any:
-    return record._make(f"{name}.{field}" for field in record._fields)
-
-
 FORMAT = State(
     counts_named("transitions"),
     "challenger.counts",
-    _named(Test, "kernel_test"),
-    _named(Tallies, "outcomes"),
-    _named(Tallies, "squares"),
-    _named(Test, "loss_test"),
+    Test("kernel_test.evidence", "kernel_test.tried", "kernel_test.restarts"),
+    Tallies("outcomes.long", "outcomes.challenger"),
+    Tallies("squares.long", "squares.challenger"),
+    Test("loss_test.evidence", "loss_test.tried", "loss_test.restarts"),
 )
 
 
@@ -66,6 +72,10 @@ def start(params: Params) -> State:
 
 
 def observe(params: Params, state: State, trajectory: Any) -> State:
+    return _observe_losses(params, _observe_transitions(params, state, trajectory), trajectory)
+
+
+def _observe_transitions(params: Params, state: State, trajectory: Any) -> State:
     counts = count(params.grouping, state.counts, trajectory)
     old = Tallies._make(
         relisted(counts, state.counts._replace(values=values))
@@ -77,24 +87,42 @@ def observe(params: Params, state: State, trajectory: Any) -> State:
         state.kernel_test,
         old,
         arrivals,
-        even=on_links(counts, lift(1 / np.maximum(row_widths(params.grouping), 1))),
+        even=on_links(counts, constant(1 / np.maximum(row_widths(params.grouping), 1))),
         summed=lambda table: row_totals(counts, table),
         spread=lambda table: on_links(counts, table),
     )
     long, challenger = advance(old, arrivals)
+    return state._replace(
+        counts=counts._replace(values=long), challenger=challenger, kernel_test=kernel_test
+    )
 
-    # A loss counts as a coin that shows 1 with that chance.
+
+def _observe_losses(params: Params, state: State, trajectory: Any) -> State:
+    """A loss counts as a coin that shows 1 with that chance."""
     loss = trajectory.losses
     spared, suffered, squares = (
         summed_by_row(params.loss_grouping, trajectory, amounts)
         for amounts in (1 - loss, loss, loss * loss)
     )
-    outcomes = where(np.tile([0.0, 1.0], (*spared.shape, 1)), suffered, spared)
+    outcomes = where(_coin_faces(spared.shape[0]), suffered, spared)
     loss_test, advance = _test(
-        params, state.loss_test, state.outcomes, outcomes, 0.5, over_outcomes, lambda table: table
+        params,
+        state.loss_test,
+        state.outcomes,
+        outcomes,
+        even=0.5,
+        summed=over_outcomes,
+        spread=lambda table: table,
     )
-    losses = advance(state.outcomes, outcomes), advance(state.squares, squares), loss_test
-    return State(counts._replace(values=long), challenger, kernel_test, *losses)
+    return state._replace(
+        outcomes=advance(state.outcomes, outcomes),
+        squares=advance(state.squares, squares),
+        loss_test=loss_test,
+    )
+
+
+def _coin_faces(rows: int) -> np.ndarray:
+    return np.tile([0.0, 1.0], (rows, 1))
 
 
 def _test(
@@ -134,7 +162,7 @@ def mean_losses(state: State) -> tuple[Value, Value]:
 
 
 def summed_losses(outcomes: Value) -> Value:
-    return over_outcomes(outcomes * np.tile([0.0, 1.0], (outcomes.shape[0], 1)))
+    return over_outcomes(outcomes * _coin_faces(outcomes.shape[0]))
 
 
 def changes(state: State) -> Value:

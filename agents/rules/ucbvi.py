@@ -47,10 +47,10 @@ FORMAT = State(counts_named("transitions"), "visits", "rewards", "squares", "q_v
 
 def start(params: Params) -> State:
     available = params.grouping.available
-    nothing, hope = np.zeros(available.shape), float(len(available)) * available
+    nothing, most = np.zeros(available.shape), float(len(available)) * available
     first_action = 1.0 * (available & (available.cumsum(-1) == 1))
     counts = no_counts(params.grouping, params.room)
-    return lift(State(counts, nothing, nothing, nothing, hope, first_action))
+    return lift(State(counts, nothing, nothing, nothing, most, first_action))
 
 
 def policy(params: Params, state: State) -> Value:
