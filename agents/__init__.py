@@ -1,5 +1,6 @@
 """Online learners for layered MDPs, and the parts to write your own from."""
 
+from agents._base_agent import BaseAgent
 from agents._bobw_ftrl import BobwFTRL
 from agents._bonus import AmortizedBonus
 from agents._cobe import COBE
@@ -16,7 +17,6 @@ from agents._predictive_omd import PredictiveOMD
 from agents._psrl import PSRL
 from agents._robust_omd import RobustOMD
 from agents._robust_ucbvi import RobustUCBVI
-from agents._shell.learner import BaseAgent
 from agents._stabilise import Stabilise
 from agents._tracking_ucbvi import TrackingUCBVI
 from agents._ucbvi import UCBVI

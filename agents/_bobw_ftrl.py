@@ -4,11 +4,9 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from agents._shell.arguments import (
-    PerRun,
-    by_preset,
-)
+from agents._shell.arguments import PerRun
 from agents._shell.keywords import WithSet
+from agents._shell.presets import by_preset
 from agents._shell.rule_agent import Solving
 from agents._shell.sets import ModelBased
 from agents.rules import bobw_ftrl as rule

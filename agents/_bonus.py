@@ -4,9 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from agents._shell.arguments import PerRun, checked_indices, without_gradient
-from agents._shell.presets import BonusHolder
-from agents._shell.saving import entry, is_missing, within
+from agents._shell.arguments import PerRun, without_gradient
+from agents._shell.bonuses import BonusHolder
+from agents._shell.part import Part
+from agents._shell.saving import entry
 from agents.rules import bonus as rule
 from occupancy import Layout
 from occupancy.ops.runs import Own
@@ -14,10 +15,8 @@ from occupancy.ops.values import Value
 from occupancy.structure.checks import whole_number
 from occupancy.structure.inputs import checked_layout
 
-_SAVED = ("rounds", "counters", "paid")
 
-
-class AmortizedBonus(BonusHolder):
+class AmortizedBonus(BonusHolder, Part):
     """The paper's bonus, which lowers the losses of a state that an attack may have spoilt.
 
     Let u(s) be the upper occupancy of a state, summed over its actions, and call each interval
@@ -45,6 +44,7 @@ class AmortizedBonus(BonusHolder):
     """
 
     _rule = rule
+    _keys = ("rounds", "counters", "paid")
     _built_for = 1  # nothing depends on it
 
     def __init__(
@@ -81,25 +81,22 @@ class AmortizedBonus(BonusHolder):
             >>> bonus(layout.uniform_policy()[None], rows=torch.tensor([3])).shape
             torch.Size([1, 3, 3, 1])
         """
-        rows = self._checked(rows)
-        by_pair = [self.runs if rows is None else len(rows), *self.layout.pair_shape]
+        runs = self._checked_runs(rows)
+        by_pair = [self.runs if runs is None else len(runs), *self.layout.pair_shape]
         by_state = [*by_pair[:-1], 1]
         found = list(upper.shape) if isinstance(upper, Tensor) else type(upper).__name__
         if found not in (by_pair, by_state):
             raise ValueError(f"upper must have shape {by_pair} or {by_state}, got {found}")
         without_gradient("upper", upper, self._cure)
         reach = upper.detach().double().sum(-1).to(self.paid.device).contiguous()
-        return self._tables.perform(self._pay_one, rows, reach)[0].unsqueeze(-1).to(upper)
+        return self._tables.perform(self._pay_one, runs, reach)[0].unsqueeze(-1).to(upper)
 
     def reset(self, rows: Tensor | None = None) -> None:
         """Start afresh in the runs whose int64 indices are `rows`: by default, in all."""
-        self._tables.perform(self._runs.forget, self._checked(rows))
+        self._tables.perform(self._runs.forget, self._checked_runs(rows))
 
     def _can_pay(self) -> bool:
         return bool((self.scale * self._held_tables()["bonus.rounds"]).any())
-
-    def _checked(self, rows: Tensor | None) -> Tensor | None:
-        return None if rows is None else checked_indices("rows", rows, self.runs, self.paid.device)
 
     def _params(self, own: Own) -> rule.Params:
         return self._bonus_params(own)
@@ -109,14 +106,10 @@ class AmortizedBonus(BonusHolder):
         self._runs.change(lambda *_: state, run)
         return (bonus,)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        destination.update({prefix + name: self._held_tables()[f"bonus.{name}"] for name in _SAVED})
-        super()._save_to_state_dict(destination, prefix, keep_vars)
+    def _entries(self) -> tuple[Tensor, ...]:
+        return self._tensors(tuple(f"bonus.{key}" for key in self._keys), None)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        saved, held = within(state_dict, prefix), within(self._held_tables(), "bonus.")
-        if not is_missing(saved, _SAVED, prefix, rest[2]):
-            self._replace_tables({f"bonus.{n}": entry(saved, n, held[n].shape) for n in _SAVED})
-            self.pays = self._can_pay()
-        others = {prefix + key: value for key, value in saved.items() if key not in _SAVED}
-        super()._load_from_state_dict(others, prefix, *rest)
+    def _adopt(self, saved: dict[str, Any]) -> None:
+        held = zip(self._keys, self._entries(), strict=True)
+        self._replace_tables({f"bonus.{key}": entry(saved, key, old.shape) for key, old in held})
+        self.pays = self._can_pay()

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 from agents._robust_ucbvi import RobustUCBVI
-from agents._shell.arguments import LONGEST, by_preset, checked_runs
+from agents._shell.arguments import LONGEST
+from agents._shell.footprint import checked_runs
 from agents._shell.keywords import Common
-from agents._shell.presets import PRACTICAL_DELTA
+from agents._shell.presets import PRACTICAL_DELTA, by_preset
 from agents._shell.rule_agent import RuleAgent
 from agents.rules import cobe as rule
 from occupancy import Layout

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from agents._shell.arguments import LONGEST, PerRun, checked_indices
+from agents._shell.arguments import LONGEST, PerRun
 from agents._shell.keywords import Interval
-from agents._shell.saving import entry, is_missing, within
+from agents._shell.part import Part
+from agents._shell.saving import entry
 from agents._shell.sets import SetHolder
 from agents._shell.stateful import take
 from agents._shell.trajectory import as_tensors, checked_episodes
@@ -15,15 +16,13 @@ from agents.rules import confidence as rule
 from occupancy import BoxPolytope, Layout, Trajectory
 from occupancy.ops import set_views
 from occupancy.ops.runs import Own
-from occupancy.ops.values import Value, map_leaves
+from occupancy.ops.values import Value
 from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.counts import Counts
 from occupancy.structure.inputs import checked_layout
 
-_SAVED = ("corruption", "live", "frozen", "allowance", "lower", "upper", "epoch")
 
-
-class ConfidenceSet(SetHolder):
+class ConfidenceSet(SetHolder, Part):
     """An interval around each empirical transition probability, rebuilt when an epoch ends.
 
     Args:
@@ -61,6 +60,7 @@ class ConfidenceSet(SetHolder):
     """
 
     _rule = rule
+    _keys = ("corruption", "live", "frozen", "allowance", "lower", "upper", "epoch")
 
     def __init__(
         self,
@@ -124,30 +124,28 @@ class ConfidenceSet(SetHolder):
         Returns:
             The indices of the runs whose epoch it ended, or None if there are none.
         """
-        rows, before = self._checked(rows), self.epoch.clone()
-        count = self.runs if rows is None else len(rows)
+        runs, before = self._checked_runs(rows), self.epoch.clone()
+        count = self.runs if runs is None else len(runs)
         trajectory = as_tensors(trajectory, count, self.layout.horizon, before.device)
-        checked_episodes(self.layout, trajectory, rows)
-        self._tables.perform(self._observe_one, rows, *trajectory[:2])
-        ended = take(self.epoch > before, rows).nonzero()[:, 0]
+        checked_episodes(self.layout, trajectory, runs)
+        self._tables.perform(self._observe_one, runs, *trajectory)
+        ended = take(self.epoch > before, runs).nonzero()[:, 0]
         if not len(ended):
             return None
-        ended = ended if rows is None else take(rows, ended)
+        ended = ended if runs is None else take(runs, ended)
         self._refresh(ended)
         return ended
 
     def counts(self, rows: Tensor | None = None) -> Tensor:
         """How often each transition has been seen so far in the runs `rows`, `[n, L, W, A, W]`."""
-        return set_views.dense_counts(self._grouping, self._counts(rule.FORMAT.live, rows))
+        return self._dense_counts(rule.FORMAT.live, rows)
 
     def mean(self, rows: Tensor | None = None) -> Tensor:
         """The empirical kernel of the epoch in the runs `rows`, `[n, L, W, A, W]`.
 
         It is uniform for a pair that had not been visited when the epoch began.
         """
-        counts = set_views.dense_counts(
-            self._grouping, self._counts(rule.FORMAT.bounds.counts, rows)
-        )
+        counts = self._dense_counts(rule.FORMAT.bounds.counts, rows)
         counts = torch.where(
             counts.sum(-1, keepdim=True) > 0, counts, self.layout.triples().to(counts)
         )
@@ -155,13 +153,13 @@ class ConfidenceSet(SetHolder):
 
     def width(self, rows: Tensor | None = None) -> Tensor:
         """The mean width of the intervals in the runs `rows`, `[n]`. It is 1 until they shrink."""
-        return self._tables.perform(self._width_of_one, self._checked(rows))[0]
+        return self._tables.perform(self._width_of_one, self._checked_runs(rows))[0]
 
     def reset(self, rows: Tensor | None = None) -> None:
         """Forget every count in the runs `rows`."""
-        rows = self._checked(rows)
-        self._tables.perform(self._runs.forget, rows)
-        self._refresh(rows)
+        runs = self._checked_runs(rows)
+        self._tables.perform(self._runs.forget, runs)
+        self._refresh(runs)
 
     def _delta(self, episodes: int) -> float:
         return self.delta
@@ -169,49 +167,40 @@ class ConfidenceSet(SetHolder):
     def _params(self, own: Own) -> rule.Params:
         return self._set_params(own)
 
-    def _observe_one(self, run: Value, states: Any, actions: Any) -> None:
-        self._runs.change(rule.observe, run, Trajectory(states, actions, actions))
+    def _observe_one(self, run: Value, *trajectory: Any) -> None:
+        self._runs.change(rule.observe, run, Trajectory(*trajectory))
 
     def _width_of_one(self, run: Value) -> tuple[Value]:
         return (self._runs.ask(rule.diagnostics, run)["set_width"],)
 
-    def _checked(self, rows: Tensor | None) -> Tensor | None:
-        return None if rows is None else checked_indices("rows", rows, self.runs, self.epoch.device)
+    def _dense_counts(self, names: Counts, rows: Tensor | None) -> Tensor:
+        counts = self._tensors(names, self._checked_runs(rows))
+        return set_views.dense_counts(self._grouping, counts)
 
-    def _counts(self, names: Counts, rows: Tensor | None) -> Counts:
-        rows = self._checked(rows)
-        return map_leaves(lambda name: take(self._held_tables()[name], rows), names)
+    def _dense_bounds(self, runs: Tensor | None) -> tuple[Tensor, Tensor]:
+        return set_views.dense_bounds(self._grouping, self._bounds(runs))
 
-    def _dense_bounds(self, rows: Tensor | None) -> tuple[Tensor, Tensor]:
-        return set_views.dense_bounds(self._grouping, self._bounds(rows))
-
-    def _refresh(self, rows: Tensor | None) -> None:
+    def _refresh(self, runs: Tensor | None) -> None:
         if self._polytope is not None:
-            rows = torch.arange(self.runs, device=self.epoch.device) if rows is None else rows
-            for held, new in zip((self.lower, self.upper), self._dense_bounds(rows), strict=True):
-                held.index_copy_(0, rows, new)
+            runs = torch.arange(self.runs, device=self.epoch.device) if runs is None else runs
+            for held, new in zip((self.lower, self.upper), self._dense_bounds(runs), strict=True):
+                held.index_copy_(0, runs, new)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_polytope": None})
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """Dense, as it is part of a user's format."""
+    def _entries(self) -> tuple[Tensor, ...]:
+        """Dense, as they are part of a user's format."""
         live, frozen = (
-            set_views.by_group(self._grouping, self._counts(names, None))
+            set_views.by_group(self._grouping, self._tensors(names, None))
             for names in (rule.FORMAT.live, rule.FORMAT.bounds.counts)
         )
-        due = (self.epoch_growth * frozen.sum(-1)).clamp_min(1)
-        lower, upper = self._dense_bounds(None)
-        corruption, allowance = self._held_tables()["confidence.corruption"], due - live.sum(-1)
-        entries = (corruption, live, frozen, allowance, lower, upper, self.epoch)
-        destination.update({prefix + key: v for key, v in zip(_SAVED, entries, strict=True)})
-        super()._save_to_state_dict(destination, prefix, keep_vars)
+        allowance = (self.epoch_growth * frozen.sum(-1)).clamp_min(1) - live.sum(-1)
+        corruption = self._held_tables()["confidence.corruption"]
+        return (corruption, live, frozen, allowance, *self._dense_bounds(None), self.epoch)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        saved, names = within(state_dict, prefix), ("corruption", "epoch")
-        if not is_missing(saved, _SAVED, prefix, rest[2]):
-            tables = {f"confidence.{name}": entry(saved, name, (self.runs,)) for name in names}
-            self._replace_tables(tables | self._from_dense(saved).confidence("", {}))
-            self._refresh(None)
-        others = {prefix + key: value for key, value in saved.items() if key not in _SAVED}
-        super()._load_from_state_dict(others, prefix, *rest)
+    def _adopt(self, saved: dict[str, Any]) -> None:
+        keys = ("corruption", "epoch")
+        tables = {f"confidence.{key}": entry(saved, key, (self.runs,)) for key in keys}
+        self._replace_tables(tables | self._from_dense(saved).confidence("", {}))
+        self._refresh(None)

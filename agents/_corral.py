@@ -8,16 +8,11 @@ import torch
 from torch import Tensor
 
 from agents._robust_omd import RobustOMD
-from agents._shell.arguments import (
-    LONGEST,
-    by_preset,
-    checked_runs,
-)
+from agents._shell.arguments import LONGEST
+from agents._shell.footprint import checked_runs
 from agents._shell.instances import Factory, Instances
 from agents._shell.keywords import Common
-from agents._shell.presets import (
-    log_iota,
-)
+from agents._shell.presets import by_preset, log_iota
 from agents._shell.saving import entry
 from agents._shell.stateful import take
 from agents._shell.wrapper import Wrapper, inner_seed

@@ -5,11 +5,9 @@ from typing import Unpack
 
 from torch import Tensor
 
-from agents._shell.arguments import (
-    PerRun,
-    by_preset,
-)
+from agents._shell.arguments import PerRun
 from agents._shell.keywords import WithSet
+from agents._shell.presets import by_preset
 from agents._shell.sets import ModelBased
 from agents.rules import dilated_po as rule
 from agents.rules.intervals import Bernstein
@@ -62,7 +60,7 @@ class DilatedPO(ModelBased):
         self.bonus_scale = self._hold_scale("bonus_scale", "bonus_scale", scale)
         self._begin()
 
-    def _rate_scale(self, episodes: int) -> float:
+    def _rate_numerator(self, episodes: int) -> float:
         proven = 1 / math.sqrt(self.layout.states * self.layout.actions * self.layout.horizon)
         return by_preset(self.preset, None, paper=proven, practical=8 * proven)
 

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 from torch import Tensor, nn
 
 from agents._predictive_omd import PredictiveOMD
-from agents._shell.arguments import only_practical
 from agents._shell.instances import Factory, Instances, takes
 from agents._shell.keywords import Common
+from agents._shell.presets import only_practical
 from agents._shell.rule_agent import RuleAgent
 from agents._tracking_ucbvi import TrackingUCBVI
 from agents.rules import ensemble as rule

@@ -4,16 +4,11 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from agents._shell.arguments import (
-    PerRun,
-)
+from agents._shell.arguments import PerRun, rate_factor
+from agents._shell.bonuses import BonusHolder
 from agents._shell.keywords import WithSet
-from agents._shell.presets import (
-    BonusHolder,
-    chosen_regularizer,
-    log_iota,
-    terms_of,
-)
+from agents._shell.presets import log_iota
+from agents._shell.regularizers import chosen_regularizer, terms_of
 from agents._shell.rule_agent import Solving
 from agents._shell.sets import ModelBased
 from agents.rules import gap_ftrl as rule
@@ -78,11 +73,7 @@ class GapFTRL(ModelBased, Solving, BonusHolder):
         self._hold_bonus(corruption, bonus_scale, bonus_duration, preset=preset, prefix="bonus.")
         proven = 256.0 * layout.horizon**2 * layout.states
         self.gamma0 = self._constant("gamma0", gamma0, paper=proven, practical=1.0, strict=True)
-        if learning_rate is not None and rate_scale is not None:
-            raise ValueError(
-                "rate_scale is a factor on the default learning rate: give one of them"
-            )
-        usual = real_number("rate_scale", 1.0 if rate_scale is None else rate_scale, strict=True)
+        usual = rate_factor(learning_rate, rate_scale)
         cap = usual if max_learning_rate is None else max_learning_rate
         cap = real_number("max_learning_rate", cap, strict=True)
         rate = min(usual, cap) if learning_rate is None else learning_rate

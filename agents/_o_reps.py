@@ -5,20 +5,17 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from agents._shell.arguments import (
-    PerRun,
-    by_preset,
-    without_gradient,
-)
+from agents._shell.arguments import PerRun, without_gradient
+from agents._shell.holder import grouped
 from agents._shell.keywords import Common
 from agents._shell.known_kernel import KnownKernel
+from agents._shell.presets import by_preset
 from agents._shell.rule_agent import Solving
 from agents._shell.saving import entry
 from agents.rules import o_reps as rule
 from occupancy import KernelPolytope, Layout
 from occupancy.ops.runs import Own
 from occupancy.ops.steps import KernelSteps
-from occupancy.structure.counts import grouping_of
 from occupancy.structure.inputs import checked_kernels
 from occupancy.structure.memory import require_memory
 from occupancy.tensor.values import occupancies
@@ -62,7 +59,7 @@ class OREPS(Solving):
         size = self.runs * _BYTES_PER_PAIR * layout.available.numel()
         require_memory(f"{self.runs:,} learners on {layout.available.numel():,} pairs", size)
         self._choose_preset(preset)
-        without_gradient("kernel", kernel, "detach it")
+        without_gradient("kernel", kernel)
         kernels = checked_kernels("kernel", layout, kernel)
         if kernels.shape not in ((), (1,), (self.runs,)):
             raise ValueError(
@@ -70,7 +67,7 @@ class OREPS(Solving):
                 f"got shape {[*kernels.shape, *layout.triple_shape]}"
             )
         self._known = KnownKernel.of(kernels)
-        self._grouping = grouping_of(*layout._arrays, None)
+        self._grouping = grouped(layout, pool=False)
         uniform = layout.uniform_policy().expand(self.runs, *layout.pair_shape)
         first = occupancies(KernelSteps(kernels), uniform)
         self._tables.tensors["log_first"] = first.log().contiguous()
@@ -80,7 +77,7 @@ class OREPS(Solving):
         )
         self._begin()
 
-    def _rate_scale(self, episodes: int) -> float:
+    def _rate_numerator(self, episodes: int) -> float:
         pairs, horizon = self.layout.states * self.layout.actions, self.layout.horizon
         proven = math.sqrt(horizon * math.log(pairs / horizon) / pairs)
         return by_preset(self.preset, None, paper=proven, practical=5 * proven)

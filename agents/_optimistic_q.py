@@ -5,15 +5,15 @@ from typing import Unpack
 
 from torch import Tensor
 
-from agents._shell.arguments import by_preset
+from agents._shell.footprint import require_fit
+from agents._shell.holder import grouped
 from agents._shell.keywords import Common
-from agents._shell.presets import PRACTICAL_DELTA, log_iota, require_room
+from agents._shell.presets import PRACTICAL_DELTA, by_preset, log_iota
 from agents._shell.rule_agent import RuleAgent
 from agents.rules import optimistic_q as rule
 from occupancy import Layout
 from occupancy.ops.runs import Own
 from occupancy.structure.checks import whole_number
-from occupancy.structure.counts import grouping_of
 
 
 class OptimisticQ(RuleAgent):
@@ -60,8 +60,8 @@ class OptimisticQ(RuleAgent):
             restart_every = whole_number("restart_every", restart_every, least=1)
         self.restart_every = restart_every
         self._declare({"restart_every": restart_every})
-        require_room(layout, self.runs, triples=False)
-        self._grouping = grouping_of(*layout._arrays, None)
+        require_fit(layout, self.runs, triples=False)
+        self._grouping = grouped(layout, pool=False)
         self._begin()
 
     def _unit_bonus(self, episodes: int) -> float:

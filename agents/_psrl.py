@@ -2,9 +2,9 @@
 
 from typing import Unpack
 
-from agents._shell.arguments import by_preset
+from agents._shell.footprint import require_fit
 from agents._shell.keywords import Common
-from agents._shell.presets import require_room
+from agents._shell.presets import by_preset
 from agents._shell.rule_agent import RuleAgent
 from agents.rules import psrl as rule
 from occupancy import Layout
@@ -54,7 +54,7 @@ class PSRL(RuleAgent):
             "rounded", by_preset(preset, rounded, paper=True, practical=False)
         )
         self._declare({"sharpness": self.sharpness, "rounded": self.rounded})
-        require_room(layout, self.runs, triples=False)
+        require_fit(layout, self.runs, triples=False)
         pool = by_preset(preset, pool, paper=False, practical=True)
         self._count_in(layout, pool=checked_flag("pool", pool))
         self._group_losses(layout, pool_losses)

@@ -5,17 +5,12 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from agents._shell.arguments import (
-    PerRun,
-    by_preset,
-)
+from agents._shell.arguments import PerRun
+from agents._shell.bonuses import BonusHolder
 from agents._shell.keywords import WithSet
 from agents._shell.on_triples import OnTriples
-from agents._shell.presets import (
-    BonusHolder,
-    chosen_regularizer,
-    log_iota,
-)
+from agents._shell.presets import by_preset, log_iota
+from agents._shell.regularizers import chosen_regularizer
 from agents.rules import robust_omd as rule
 from occupancy import Layout, Regularizer
 from occupancy.ops.runs import Own
@@ -93,7 +88,7 @@ class RobustOMD(OnTriples, BonusHolder):
         )
         self._begin()
 
-    def _rate_scale(self, episodes: int) -> float:
+    def _rate_numerator(self, episodes: int) -> float:
         layout = self.layout
         log = log_iota(layout, episodes, min(self._delta(episodes), 1 / episodes))
         return layout.states * math.sqrt(layout.actions * log / layout.horizon)

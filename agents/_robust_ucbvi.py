@@ -2,7 +2,8 @@
 
 from typing import Unpack
 
-from agents._shell.arguments import PerRun, by_preset
+from agents._shell.arguments import PerRun
+from agents._shell.presets import by_preset
 from agents._ucbvi import UCBVI, Options
 from occupancy import Layout
 from occupancy.ops.values import Value

@@ -8,22 +8,13 @@ import torch
 from torch import Tensor
 
 from agents._robust_omd import RobustOMD
-from agents._shell.arguments import (
-    LONGEST,
-    PerRun,
-    by_preset,
-    checked_runs,
-    per_run,
-    without_gradient,
-)
+from agents._shell.arguments import LONGEST, PerRun, per_run, without_gradient
+from agents._shell.footprint import checked_runs
 from agents._shell.instances import Factory, Instances, takes
 from agents._shell.keywords import Common
 from agents._shell.learner import Learner
-from agents._shell.presets import (
-    log_iota,
-)
+from agents._shell.presets import by_preset, log_iota
 from agents._shell.saving import entry
-from agents._shell.stateful import take
 from agents._shell.wrapper import Wrapper, inner_seed
 from agents.rules import stabilise as rule
 from occupancy import Layout
@@ -135,7 +126,7 @@ class Stabilise(Wrapper):
 
     def announce(self, probability: PerRun) -> None:
         """Reveal the `probability` of feedback for the rounds to come: a number or `[runs]`."""
-        without_gradient("probability", probability, "detach it")
+        without_gradient("probability", probability)
         w = per_run("probability", probability, self.runs)
         if (w > 1).any():
             real_number("probability", float(w[first_index(w > 1)]), most=1.0)
@@ -174,7 +165,7 @@ class Stabilise(Wrapper):
         return self.instances
 
     def _instance_of(self, runs: Tensor | None) -> Tensor:
-        return take(self._held_tables()[rule.FORMAT.serving], runs)
+        return self._tensors(rule.FORMAT.serving, runs)
 
     def _diagnostics(self, runs: Tensor | None) -> dict[str, Tensor]:
         of_instance = self.instances.diagnostics(self._instance_of(runs))

@@ -5,16 +5,10 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from agents._shell.arguments import (
-    LONGEST,
-    PerRun,
-    by_preset,
-)
+from agents._shell.arguments import LONGEST, PerRun
 from agents._shell.keywords import Common
 from agents._shell.links import FromDense
-from agents._shell.presets import (
-    PRACTICAL_DELTA,
-)
+from agents._shell.presets import PRACTICAL_DELTA, by_preset
 from agents._shell.rule_agent import RuleAgent
 from agents._shell.saving import entry
 from agents.rules import ucbvi as rule
@@ -30,6 +24,8 @@ _BYTES_PER_PAIR = 200  # with the copies that an update and a checkpoint make
 
 
 class Options(Common, total=False):
+    """Of both UCBVIs. `UCBVI` explains each."""
+
     noise_scale: float | Tensor | None
     linear_scale: float | Tensor | None
     correction_scale: float | Tensor | None
@@ -121,12 +117,12 @@ class UCBVI(RuleAgent):
 
     def _params(self, own: Own) -> rule.Params:
         layout, log, noise = self.layout, own.tuned(self._log), own["_noise_scale"]
+        size = float(100**2 * layout.horizon**3 * layout.states**2 * layout.actions)
         bonus = ValueBonus(
             noise=noise * sqrt(8 * log),
             correction=own["_correction_scale"] * math.sqrt(8),
             linear=own["_linear_scale"] * 14 * log / 3 + own["corruption"],
-            unsettled=float(100**2 * layout.horizon**3 * layout.states**2 * layout.actions)
-            * (log * log),
+            unsettled=size * (log * log),
         )
         return rule.Params(
             grouping=self._grouping,

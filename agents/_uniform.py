@@ -23,9 +23,8 @@ class Uniform(RuleAgent):
 
     def __init__(self, layout: Layout, episodes: int | None, **shared: Unpack[Common]) -> None:
         super().__init__(layout, episodes, shared)
-        del self._declared_options[
-            "episodes"
-        ]  # nothing depends on it, so a longer run can take its state
+        # Nothing depends on it, so a longer run can take this one's state.
+        del self._declared_options["episodes"]
         self._uniform = layout.uniform_policy().numpy()
         self._begin()
 

@@ -3,12 +3,10 @@
 import math
 from typing import Unpack
 
-from agents._shell.arguments import (
-    PerRun,
-    by_preset,
-)
+from agents._shell.arguments import PerRun
 from agents._shell.keywords import WithSet
 from agents._shell.on_triples import OnTriples
+from agents._shell.presets import by_preset
 from agents.rules import uob_reps as rule
 from agents.rules.intervals import Bernstein
 from occupancy import Entropy, Layout
@@ -66,7 +64,7 @@ class UOBREPS(OnTriples):
         )
         self._begin()
 
-    def _rate_scale(self, episodes: int) -> float:
+    def _rate_numerator(self, episodes: int) -> float:
         pairs, horizon = self.layout.states * self.layout.actions, self.layout.horizon
         proven = math.sqrt(horizon * math.log(horizon * pairs / self._delta(episodes)) / pairs)
         return by_preset(self.preset, None, paper=proven, practical=2 * proven)

@@ -3,9 +3,7 @@
 from typing import Any, Unpack
 
 from agents._robust_omd import RobustOMD
-from agents._shell.arguments import (
-    PerRun,
-)
+from agents._shell.arguments import PerRun
 from agents._shell.keywords import WithSet
 from agents.rules import windowed_omd as rule
 from occupancy import Layout, Regularizer

@@ -1,42 +1,19 @@
 """Checks of the arguments that agents and their parts share."""
 
-import math
 import reprlib
 import warnings
-from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from occupancy import Layout
 from occupancy.structure.checks import first_index, real_number, whole_number
-from occupancy.structure.memory import require_memory
 
 PerRun = float | Tensor
 """A number for all runs, or a `[runs]` tensor."""
 
-Choice = TypeVar("Choice")
-
 LONGEST = 2**32
 """The T of what an agent with no episode limit cannot tune anew, such as its number of arms."""
-
-_BYTES_PER_RUN = 100  # counters
-
-
-def by_preset(preset: str, given: Choice | None, *, paper: Choice, practical: Choice) -> Choice:
-    """The value given, or else the preset's."""
-    if not isinstance(preset, str) or preset not in ("paper", "practical"):
-        raise ValueError(f"preset must be 'paper' or 'practical', got {preset!r}")
-    if given is not None:
-        return given
-    return paper if preset == "paper" else practical
-
-
-def only_practical(agent: str, preset: str) -> str:
-    if by_preset(preset, None, paper=True, practical=False):
-        raise ValueError(f"{agent} comes from no paper, so its only preset is 'practical'")
-    return preset
 
 
 def as_tensor(name: str, values: object) -> Tensor:
@@ -48,14 +25,6 @@ def as_tensor(name: str, values: object) -> Tensor:
     except (TypeError, ValueError, RuntimeError):
         pass
     raise ValueError(f"{name} must be a table of real numbers, got {reprlib.repr(values)}")
-
-
-def checked_runs(layout: Layout, runs: object) -> int:
-    """A number of runs whose policies, at the least, fit in memory. Ask before allocating."""
-    runs = whole_number("runs", runs, least=1)
-    size = _BYTES_PER_RUN + 8 * math.prod(layout.pair_shape)
-    require_memory(f"the policies of {runs:,} learners", runs * size)
-    return runs
 
 
 def per_run(name: str, value: PerRun, runs: int, *, strict: bool = False) -> Tensor:
@@ -73,7 +42,16 @@ def per_run(name: str, value: PerRun, runs: int, *, strict: bool = False) -> Ten
     return values
 
 
-def without_gradient(name: str, value: object, cure: str) -> None:
+def rate_factor(learning_rate: PerRun | None, rate_scale: float | None) -> float:
+    """The factor on the default learning rate."""
+    if rate_scale is None:
+        return 1.0
+    if learning_rate is not None:
+        raise ValueError("rate_scale is a factor on the default learning rate: give one of them")
+    return real_number("rate_scale", rate_scale, strict=True)
+
+
+def without_gradient(name: str, value: object, cure: str = "detach it") -> None:
     """Say so, if a gradient that may be wanted is about to be cut."""
     if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
         warnings.warn(f"{name} requires grad, but no gradient will reach it: {cure}", stacklevel=4)

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from agents._shell.arguments import PerRun, as_tensor, per_run, without_gradient
-from agents._shell.stateful import Stateful
+from agents._shell.stateful import Stateful, take
 from occupancy import Layout
 from occupancy.ops.runs import Own, Runs
 from occupancy.ops.tables import Tables
-from occupancy.ops.values import Operand
+from occupancy.ops.values import Operand, map_leaves
 from occupancy.structure.counts import Grouping, grouping_of, is_over_links, row_widths
 from occupancy.structure.inputs import checked_flag
 
@@ -33,13 +33,17 @@ class Source:
         return (self.factor * given.double()).reshape(-1).repeat(self.runs // given.numel())
 
 
+def grouped(layout: Layout, *, pool: bool, last: bool = False) -> Grouping:
+    """With `pool`, states that share an id share their rows: in the last layer too, if `last`."""
+    ids = layout.state_ids.numpy() if pool and layout.state_ids is not None else None
+    return grouping_of(*layout._arrays, ids, last=last)
+
+
 class Holder(Stateful):
     """A `runs.Owner`. A table whose name starts with an underscore is an option, and not saved."""
 
     _rule: Any
     _built_for: int | None
-    _differentiable = False
-    _cure = "detach it"
     _grouping: Grouping
 
     def _open_tables(self, runs: int) -> None:
@@ -62,6 +66,10 @@ class Holder(Stateful):
 
     def _held_tables(self) -> dict[str, Any]:
         return self._tables.tensors
+
+    def _tensors(self, names: Any, runs: Tensor | None) -> Any:
+        """Some runs' tensors, in place of their names in a part of the rule's FORMAT."""
+        return map_leaves(lambda name: take(self._tables.tensors[name], runs), names)
 
     def _hold(
         self, table: str, name: str, value: PerRun, *, factor: float = 1.0, strict: bool = False
@@ -88,8 +96,7 @@ class Holder(Stateful):
 
     def _count_in(self, layout: Layout, *, pool: bool, list_all: bool = False) -> None:
         """Prepare for tables over links."""
-        ids = layout.state_ids.numpy() if pool and layout.state_ids is not None else None
-        self._grouping = grouping_of(*layout._arrays, ids)
+        self._grouping = grouped(layout, pool=pool)
         self._most_links = int(row_widths(self._grouping).sum())
         self._room = self._most_links if list_all else min(self._most_links, _FIRST_ROOM)
         self._tables.grow = self._grow
@@ -97,8 +104,7 @@ class Holder(Stateful):
     def _group_losses(self, layout: Layout, pool: bool) -> None:
         """Prepare for tables with a row for each mean loss that is modelled."""
         self._declare({"pool_losses": checked_flag("pool_losses", pool)})
-        ids = layout.state_ids.numpy() if pool and layout.state_ids is not None else None
-        self._loss_grouping = grouping_of(*layout._arrays, ids, last=True)
+        self._loss_grouping = grouped(layout, pool=pool, last=True)
 
     def _grow(self) -> None:
         more, tensors = min(self._room, self._most_links - self._room), self._tables.tensors

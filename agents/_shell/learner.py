@@ -8,13 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from agents._shell.arguments import (
-    as_tensor,
-    checked_indices,
-    checked_runs,
-    episodes_per_run,
-    without_gradient,
-)
+from agents._shell.arguments import as_tensor, checked_indices, episodes_per_run, without_gradient
+from agents._shell.footprint import checked_runs
 from agents._shell.saving import (
     header,
     options_of,
@@ -26,13 +21,12 @@ from agents._shell.saving import (
 from agents._shell.stateful import Stateful, take
 from agents._shell.trajectory import as_tensors, checked_episodes
 from occupancy import Layout, Trajectory
-from occupancy.ops.runs import spent
-from occupancy.structure.checks import first_index, whole_number
+from occupancy.structure.checks import whole_number
 from occupancy.structure.host import on_host
 from occupancy.structure.inputs import checked_layout
 from occupancy.tensor.ahead import is_ahead, running_ahead, uploaded
 
-_NO_LIMIT = 2**63 - 1
+NO_LIMIT = 2**63 - 1
 _AT_ONCE = contextlib.nullcontext()
 
 
@@ -48,8 +42,6 @@ class Learner(Stateful, ABC):
     """
 
     _format_version = 1  # of the state dict
-    _differentiable = False
-    _cure = "detach it"  # for a gradient that cannot pass
     episodes: Tensor
     played: Tensor
     suffered: Tensor
@@ -123,7 +115,7 @@ class Learner(Stateful, ABC):
         """
         runs = self._active_runs(active)
         if self._built_for is None:
-            episodes = torch.full((), _NO_LIMIT, device="cpu")
+            episodes = torch.full((), NO_LIMIT, device="cpu")
         lengths = episodes_per_run(episodes, self.runs, runs)  # type: ignore[arg-type]
         if len(runs):
             self._restart(runs, lengths)
@@ -254,81 +246,3 @@ def keeps(agent: object, *methods: str) -> bool:
         getattr(getattr(agent, name, None), "__func__", None) is vars(Learner)[name]
         for name in methods
     )
-
-
-class BaseAgent(Learner):
-    """A base for your own agent. Write `choose`, `learn` and `reset`; it does the rest.
-
-    It checks trajectories and the number of episodes, selects the active runs, and refuses a
-    state dict of another layout. Declare each tensor that changes, with a leading axis of runs,
-    as `self.name = self.state(initial)`.
-
-    Args:
-        layout: the layers and the actions on offer.
-        episodes: the most episodes that a run may play, or None for no limit.
-        runs: the number of independent runs.
-        seed: checked, and not kept. If your agent draws, let run i use `seed + i`.
-
-    Example:
-        >>> class Hedge(agents.BaseAgent):
-        ...     def __init__(self, layout, episodes, *, runs=1):
-        ...         super().__init__(layout, episodes, runs=runs)
-        ...         self.total = self.state(torch.zeros(runs, *layout.pair_shape).double())
-        ...     def choose(self):
-        ...         weights = (-0.1 * self.total).softmax(-1) * self.layout.available
-        ...         return (weights / weights.sum(-1, keepdim=True)).nan_to_num()
-        ...     def learn(self, trajectory, rows):
-        ...         self.total[rows] += agents.importance_weighted(trajectory, self.choose()[rows])
-        ...     def reset(self, rows):
-        ...         self.total[rows] = 0
-        >>> mdp = environments.decoy()
-        >>> occupancy.run(mdp, Hedge(mdp.layout, 20, runs=2), 20).regret.shape
-        torch.Size([2])
-    """
-
-    def __init__(
-        self, layout: Layout, episodes: int | None, *, runs: int = 1, seed: int = 0
-    ) -> None:
-        super().__init__(layout, episodes, runs, seed)
-        self.episodes = self.state(torch.full((self.runs,), self._built_for or _NO_LIMIT))
-        self.played = self.state(torch.zeros(self.runs, dtype=torch.int64))
-        self.suffered = self.state(torch.zeros(self.runs, dtype=torch.float64))
-
-    @abstractmethod
-    def choose(self) -> Tensor:
-        """The next policy of every run, `[runs, L, W, A]`. It must change nothing."""
-
-    @abstractmethod
-    def learn(self, trajectory: Trajectory, rows: Tensor) -> None:
-        """Learn in the runs with indices `rows`. `trajectory` holds those runs alone."""
-
-    @abstractmethod
-    def reset(self, rows: Tensor) -> None:
-        """Forget all that the runs with indices `rows` have learnt."""
-
-    def _policy(self, runs: Tensor | None) -> Tensor:
-        return take(self.choose().detach(), runs).to(torch.float64, copy=True)
-
-    def _learn(self, trajectory: Trajectory, runs: Tensor | None) -> None:
-        if runs is None:
-            runs = torch.arange(self.runs, device=self.played.device)
-        played, suffered = take(self.played, runs), take(self.suffered, runs)
-        if (is_spent := played >= take(self.episodes, runs)).any():
-            (i,) = first_index(is_spent)
-            raise spent(int(runs[i]), int(played[i]))
-        self._write_ledger(runs, played + 1, suffered + trajectory.losses.sum(-1))
-        try:
-            self.learn(trajectory, runs)
-        except BaseException:
-            self._write_ledger(runs, played, suffered)
-            raise
-
-    def _write_ledger(self, runs: Tensor, played: Tensor, suffered: Tensor) -> None:
-        self.played.index_copy_(0, runs, played)
-        self.suffered.index_copy_(0, runs, suffered)
-
-    def _restart(self, runs: Tensor, episodes: Tensor) -> None:
-        self.episodes.index_copy_(0, runs, episodes)
-        self.played.index_fill_(0, runs, 0)
-        self.suffered.index_fill_(0, runs, 0.0)
-        self.reset(runs)

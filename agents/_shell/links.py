@@ -1,4 +1,4 @@
-"""Tables over links in a state dict: their checks, and the dense tables of format version 1."""
+"""Tables over links in a state dict: their checks, and reading those that were saved dense."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from agents._shell.saving import entry
 from agents.rules import confidence
-from occupancy.ops.values import map_leaves
+from occupancy.ops.values import by_name
 from occupancy.structure.counts import Counts, Grouping, counts_named, row_widths
 
 
@@ -23,10 +23,8 @@ def require_links(
     for starts, successors in zip(all_starts, all_successors, strict=True):
         is_whole = starts[0] == 0 and (np.diff(starts, append=room) >= 0).all()
         if is_whole:
-            rows, used = (
-                np.repeat(np.arange(len(widths)), np.diff(starts)),
-                successors[: starts[-1]],
-            )
+            rows = np.repeat(np.arange(len(widths)), np.diff(starts))
+            used = successors[: starts[-1]]
             is_whole = (
                 ((successors >= 0) & (successors < widths.max())).all()
                 and (used < widths[rows]).all()
@@ -64,7 +62,7 @@ class FromDense:
             starts = torch.from_numpy(np.pad(listed.sum(-1).cumsum(-1), ((0, 0), (1, 0))))
             successors = self._on_links(np.broadcast_to(np.arange(width), listed.shape), listed)
             counts = Counts(starts, successors, self._on_links(dense[name], listed))
-            map_leaves(found.__setitem__, counts_named(name), counts)
+            found |= by_name(counts_named(name), counts)
         return found
 
     def confidence(self, prefix: str, others: Mapping[str, str]) -> dict[str, Tensor]:
@@ -84,9 +82,8 @@ class FromDense:
         table = entry(self._saved, key, (self._runs, *available.shape, available.shape[1]))
         layer, state, action = np.nonzero(available)
         rows = np.zeros((self._runs, *self._real.shape))
-        rows[:, groups[layer, state] * available.shape[2] + action] = table.cpu().numpy()[
-            :, layer, state, action
-        ]
+        row_of = groups[layer, state] * available.shape[2] + action
+        rows[:, row_of] = table.cpu().numpy()[:, layer, state, action]
         return rows
 
     def _on_links(self, table: np.ndarray, listed: np.ndarray) -> Tensor:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from agents._shell.footprint import require_fit
 from agents._shell.keywords import WithSet
-from agents._shell.presets import require_room, terms_of
+from agents._shell.regularizers import terms_of
 from agents._shell.rule_agent import Solving
 from agents._shell.sets import ModelBased
 from agents.rules import mirror
@@ -20,7 +21,7 @@ class OnTriples(ModelBased, Solving):
         self._lump = checked_flag("lump", lump)
         if lump and callable(shared["interval"]):
             raise ValueError("lump=True needs a named interval: yours may tell unseen states apart")
-        require_room(self.layout, self.runs, triples=not lump, way_out="" if lump else _WAY_OUT)
+        require_fit(self.layout, self.runs, triples=not lump, way_out="" if lump else _WAY_OUT)
         self._terms = terms_of(regularizer, None if lump else self.layout.triple_shape)
         self._declare({"lump": self._lump})
 

@@ -7,12 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from agents._shell.arguments import PerRun, by_preset
+from agents._shell.arguments import PerRun, rate_factor
 from agents._shell.holder import Holder
 from agents._shell.keywords import Common
 from agents._shell.learner import Learner, keeps
 from agents._shell.links import require_links
 from agents._shell.mailbox import Mailbox
+from agents._shell.presets import by_preset, checked_preset
 from occupancy import Layout, Trajectory
 from occupancy.ops.descent import ITERATE
 from occupancy.ops.runs import FIRST_HORIZON, Own, Runs
@@ -78,7 +79,7 @@ class RuleAgent(Holder, Learner):
     # For constructors.
 
     def _choose_preset(self, preset: str) -> None:
-        self.preset = by_preset(preset, None, paper=preset, practical=preset)
+        self.preset = checked_preset(preset)
 
     def _constant(
         self,
@@ -95,15 +96,9 @@ class RuleAgent(Holder, Learner):
         return value
 
     def _hold_rate(self, given: PerRun | None, factor: float | None, cap: float = math.inf) -> None:
-        """The rate given, or else min(cap, factor * `_rate_scale` / sqrt(T)) for each run's T."""
-        if given is not None and factor is not None:
-            raise ValueError(
-                "rate_scale is a factor on the default learning rate: give one of them"
-            )
+        """The rate given, or else min(cap, factor * `_rate_numerator` / sqrt(T)), T by run."""
         self._tunes_rate, self._rate_cap = given is None, cap
-        self._rate_factor = (
-            1.0 if factor is None else real_number("rate_scale", factor, strict=True)
-        )
+        self._rate_factor = rate_factor(given, factor)
         self._declare({"rate_scale": self._rate_factor})
         self._hold("rate.value", "learning_rate", 1.0 if given is None else given, strict=True)
 
@@ -121,6 +116,7 @@ class RuleAgent(Holder, Learner):
             part.differentiable = self._differentiable
 
     def _begin(self) -> None:
+        """Make the state's tables and start every run."""
         self._runs.lay_out()
         self._restart(None, torch.full((self.runs,), self._built_for or FIRST_HORIZON))
         self._tables.free_programs()
@@ -133,13 +129,13 @@ class RuleAgent(Holder, Learner):
         """The doubling trick, which keeps the preset's proof."""
         return self.preset == "paper"
 
-    def _rate_scale(self, episodes: int) -> float:
+    def _rate_numerator(self, episodes: int) -> float:
         raise NotImplementedError
 
     def _retuned(self, own: Own) -> dict[str, Operand]:
         if not self._tunes_rate:
             return {}
-        rate = self._rate_factor * own.tuned(self._rate_scale) / sqrt(own["episodes"])
+        rate = self._rate_factor * own.tuned(self._rate_numerator) / sqrt(own["episodes"])
         return {"rate.value": minimum(rate, self._rate_cap)}
 
     def _compiled_runs(self) -> Runs | None:
@@ -194,12 +190,14 @@ class RuleAgent(Holder, Learner):
     @property
     def _computed(self) -> tuple[str, ...]:
         """The entries of a fresh state dict that add nothing to the others and the options."""
-        spacious = filter(is_over_links, self._tables.tensors)
-        return ("format_version", "episodes", "iterate", "log_first", *spacious)
+        over_links = filter(is_over_links, self._tables.tensors)
+        return ("format_version", "episodes", "iterate", "log_first", *over_links)
+
+    def _saved_tables(self) -> list[str]:
+        return [name for name in self._tables.tensors if not name.startswith("_")]
 
     def _own_entries(self) -> dict[str, Tensor]:
-        saved = (name for name in self._tables.tensors if not name.startswith("_"))
-        return {name: self._tables.current(name).detach() for name in saved}
+        return {name: self._tables.current(name).detach() for name in self._saved_tables()}
 
     def _upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
         if saved["format_version"] > 1:
@@ -221,7 +219,7 @@ class RuleAgent(Holder, Learner):
         return dict.fromkeys(names, (self.runs, room))
 
     def _adopt(self, saved: dict[str, Any]) -> None:
-        self._replace_tables({name: saved[name] for name in self._tables.tensors if name[0] != "_"})
+        self._replace_tables({name: saved[name] for name in self._saved_tables()})
 
 
 class Solving(RuleAgent):

@@ -1,6 +1,6 @@
 """The header of an agent's state dict, and the checks made before one is loaded."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -77,15 +77,6 @@ def entry(saved: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> Tensor:
             f"does not have shape {list(shape)}"
         )
     return saved[key]
-
-
-def is_missing(
-    saved: Mapping[str, Any], keys: Iterable[str], prefix: str, missing: list[str]
-) -> bool:
-    """Whether a part lacks an entry. Any that it lacks joins torch's list of `missing` keys."""
-    lacking = [prefix + key for key in keys if key not in saved]
-    missing += lacking
-    return bool(lacking)
 
 
 def options_of(agent: nn.Module) -> dict[str, str]:

@@ -6,18 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from agents._shell.arguments import LONGEST, PerRun, as_tensor, by_preset
+from agents._shell.arguments import LONGEST, PerRun, as_tensor
+from agents._shell.footprint import require_fit
 from agents._shell.holder import Holder
 from agents._shell.keywords import Interval, WithSet
 from agents._shell.links import FromDense
-from agents._shell.presets import PRACTICAL_DELTA, log_iota, require_room
+from agents._shell.presets import PRACTICAL_DELTA, by_preset, log_iota
 from agents._shell.rule_agent import RuleAgent
-from agents._shell.stateful import take
 from agents.rules import confidence, intervals
 from occupancy import KernelPolytope, Layout
 from occupancy.ops.runs import Own
 from occupancy.ops.set_views import covers
-from occupancy.ops.values import map_leaves
 from occupancy.structure.checks import real_number
 from occupancy.structure.counts import Bounds
 from occupancy.structure.inputs import checked_flag
@@ -43,13 +42,12 @@ class SetHolder(Holder):
         bernstein: intervals.Bernstein = PAPER_BERNSTEIN,
     ) -> None:
         """The options are declared under `prefix`. `_delta` must work by now."""
-        if not callable(interval) and not isinstance(interval, str):
-            raise ValueError(f"interval must be a name or a function, got {interval!r}")
         named: dict[Any, Any] = {"bernstein": bernstein, "kl": intervals.kl}
-        if not callable(interval) and interval not in named:
-            raise ValueError(f"interval must be 'bernstein', 'kl' or a function, got {interval!r}")
         self._is_custom = callable(interval)
+        if not self._is_custom and not (isinstance(interval, str) and interval in named):
+            raise ValueError(f"interval must be 'bernstein', 'kl' or a function, got {interval!r}")
         self._interval: Any = interval if self._is_custom else named[interval]
+        # Saved states call another paper's Bernstein interval "custom" too.
         is_named = not self._is_custom and self._interval in (PAPER_BERNSTEIN, intervals.kl)
         self._interval_name = str(interval) if is_named else "custom"
         self._epoch_growth = real_number("epoch_growth", epoch_growth, least=1.0)
@@ -61,7 +59,7 @@ class SetHolder(Holder):
                 f"{prefix}epoch_growth": self._epoch_growth,
             }
         )
-        require_room(self.layout, self.runs, triples=self._is_custom)
+        require_fit(self.layout, self.runs, triples=self._is_custom)
         self._count_in(self.layout, pool=checked_flag("pool", pool), list_all=self._is_custom)
 
     def _delta(self, episodes: int) -> float:
@@ -87,10 +85,7 @@ class SetHolder(Holder):
         )
 
     def _bounds(self, runs: Tensor | None) -> Bounds:
-        """As tensors."""
-        return map_leaves(
-            lambda name: take(self._held_tables()[name], runs), confidence.FORMAT.bounds
-        )
+        return self._tensors(confidence.FORMAT.bounds, runs)
 
     def _from_dense(self, saved: dict[str, Any]) -> FromDense:
         return FromDense(saved, self._grouping, self.runs, self._room, list_all=self._is_custom)
@@ -99,7 +94,7 @@ class SetHolder(Holder):
 class ModelBased(SetHolder, RuleAgent):
     """An agent with a confidence set, on which it can report."""
 
-    _other_counts: tuple[str, ...] = ()
+    _other_counts: tuple[str, ...] = ()  # that format version 1 kept dense, beside the set's
 
     def _preset_set(
         self,

@@ -33,6 +33,9 @@ class Stateful(nn.Module):
     Iterates span more orders of magnitude than float32 holds, so a cast must not round them.
     """
 
+    _differentiable = False
+    _cure = "detach it"  # for a gradient that cannot pass
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__module__.startswith("agents.") and "__init__" in vars(cls):

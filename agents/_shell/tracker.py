@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from agents._shell.arguments import only_practical
+from agents._shell.footprint import require_fit
 from agents._shell.keywords import Common
-from agents._shell.presets import require_room
+from agents._shell.presets import only_practical
 from agents._shell.rule_agent import RuleAgent
 from agents.rules import hope, tracking
 from occupancy.ops.runs import Own
@@ -22,13 +22,15 @@ class Tracking(Common, total=False):
 
 
 class Tracker(RuleAgent):
+    """An agent that plans by `rules.hope`."""
+
     def _hold_tracker(self, preset: str, shared: Tracking, **practical: float) -> bool:
         """`practical` has the defaults of the four numbers. Returns whether to pool transitions."""
         self.preset = only_practical(type(self).__name__, preset)
         for name, default in practical.items():
             given = dict(shared)[name]
             self._hold_scale(name, name, default if given is None else given)  # type: ignore[arg-type]
-        require_room(self.layout, self.runs, triples=False)
+        require_fit(self.layout, self.runs, triples=False)
         self._group_losses(self.layout, shared["pool_losses"])
         return True if shared["pool"] is None else shared["pool"]
 

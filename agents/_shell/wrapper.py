@@ -18,6 +18,8 @@ def inner_seed(seed: int, parts: int) -> int:
 
 
 class Wrapper(RuleAgent):
+    """It answers `solver_counts` and `covers` for its base agent."""
+
     def solver_counts(self) -> dict[str, Tensor]:
         """The base agent's `RobustOMD.solver_counts`, summed over each run's instances."""
         return self._innermost().solver_counts(self.runs)

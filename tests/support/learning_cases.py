@@ -12,7 +12,6 @@ from agents.rules import confidence
 from occupancy import MDP, BoxPolytope, Layout, Trajectory, occupancy_measure
 from occupancy.ops.set_views import dense_bounds, dense_counts
 from occupancy.ops.tables import Tables
-from occupancy.ops.values import map_leaves
 
 AGENTS = released.AGENTS | {
     "tracking_ucbvi": agents.TrackingUCBVI,
@@ -81,7 +80,7 @@ def box_of(agent):
 
 def counts_of(agent, *, frozen=False):
     names = confidence.FORMAT.bounds.counts if frozen else confidence.FORMAT.live
-    return dense_counts(agent._grouping, map_leaves(agent._held_tables().get, names))
+    return dense_counts(agent._grouping, agent._tensors(names, None))
 
 
 def computed(formula, *inputs, in_torch):
