@@ -5,7 +5,7 @@ import math
 import pytest
 import released
 import torch
-from learning_cases import Recorder, episodes_of, random_mdp, train
+from learning_cases import Recorder, agent_named, episodes_of, random_mdp, train
 from torch.testing import assert_close
 
 import agents
@@ -18,8 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the confidence set never shrank"
 
 def build(name, layout, episodes, kernel, preset="practical", **options):
     options |= {} if name == "uniform" else {"preset": preset}
-    options |= {"kernel": kernel} if name == "o_reps" else {}
-    return released.AGENTS[name](layout, episodes, **options)
+    return agent_named(name, layout, episodes, kernel, **options)
 
 
 @pytest.mark.parametrize("name", released.AGENTS)

@@ -6,23 +6,13 @@ import baseline_transcriptions as plain
 import numpy as np
 import pytest
 import torch
-from learning_cases import episodes_of, random_mdp, table
+from learning_cases import follow, random_mdp, table
 
 import agents
 from occupancy import Layout, Trajectory
 
 WIDTHS, T = (1, 2, 3, 1), 200
 SMALL = random_mdp(3, WIDTHS)
-
-
-def follow(agent, paper, steps):
-    """Feed both the same episodes, and yield after each."""
-    np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
-    for _, trajectory in episodes_of(agent, SMALL, steps):
-        agent.update(trajectory)
-        paper.update(*(field[0].tolist() for field in trajectory))
-        np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
-        yield
 
 
 def assert_same(found, paper, by_pair, tolerance):
@@ -33,7 +23,7 @@ def assert_same(found, paper, by_pair, tolerance):
 def test_o_reps():
     agent = agents.OREPS(SMALL.layout, T, SMALL.kernel, preset="paper")
     paper = plain.OREPS(WIDTHS, 2, T, SMALL.kernel)
-    for _ in follow(agent, paper, 25):
+    for _ in follow(agent, paper, SMALL, 25):
         assert_same(table(agent, "iterate.log_q").exp(), paper, paper.q, 1e-6)
     assert max(paper.pi.values()) > 0.6
 
@@ -41,7 +31,9 @@ def test_o_reps():
 def test_uob_reps():
     agent = agents.UOBREPS(SMALL.layout, T, preset="paper", width_scale=0.01)
     paper = plain.UOBREPS(WIDTHS, 2, T, 0.01)
-    binding = sum((paper.omega()[2] @ paper.q > -1e-9).any() for _ in follow(agent, paper, 30))
+    binding = sum(
+        (paper.omega()[2] @ paper.q > -1e-9).any() for _ in follow(agent, paper, SMALL, 30)
+    )
     assert binding > 5
     assert max(paper.pi.values()) > 0.6
 
@@ -52,7 +44,7 @@ def test_bobw_ftrl(barrier, width_scale):
     agent = agents.BobwFTRL(SMALL.layout, T, preset="paper", **options)
     paper = plain.BestOfBothWorlds(WIDTHS, 2, T, **options)
     longest = 0
-    for _ in follow(agent, paper, 30):
+    for _ in follow(agent, paper, SMALL, 30):
         assert_same(table(agent, "total"), paper, paper.G, 1e-5)
         longest = max(longest, paper.t - paper.t_i)
     assert longest > 2
@@ -63,7 +55,7 @@ def test_dilated_po(learning_rate):
     options = {"learning_rate": learning_rate, "width_scale": 0.004}
     agent = agents.DilatedPO(SMALL.layout, T, preset="paper", **options)
     paper = plain.DilatedBonuses(WIDTHS, 2, T, **options)
-    for _ in follow(agent, paper, 12):
+    for _ in follow(agent, paper, SMALL, 12):
         assert_same(table(agent, "total"), paper, paper.G, 1e-8)
     assert max(paper.lo[triple] for triple in paper.triples if triple[2][0] < 3) > 0
 
@@ -83,7 +75,7 @@ def test_ucbvi(build, told):
     scales = dict.fromkeys(("noise_scale", "linear_scale", "correction_scale"), 0.02)
     agent = build(SMALL.layout, T, preset="paper", **scales, **told)
     paper = plain.UCBVI(WIDTHS, 2, T, 0.02, **told)
-    for _ in follow(agent, paper, T):
+    for _ in follow(agent, paper, SMALL, T):
         assert_same(table(agent, "q_values"), paper, paper.Q, 1e-12)
     assert max(paper.Q[(0, 0), a] for a in range(2)) < 3
 

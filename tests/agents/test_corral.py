@@ -125,10 +125,8 @@ def test_p20_the_master_follows_algorithm_3_and_meets_its_regret_bound(betas):
     G, rho, incurred, stability = np.zeros(M), np.full(M, float(M)), 0.0, 0.0
     drawn, expected = np.zeros(M), np.zeros(M)
     for _ in range(T):
-        w, arm = (
-            table(agent, "master.weights")[0].numpy().copy(),
-            int(table(agent, "master.playing")),
-        )
+        state = agent.state_dict()
+        w, arm = state["master.weights"][0].numpy().copy(), int(state["master.playing"])
         assert w.sum() == pytest.approx(1, abs=1e-12) and w.min() > 1 / T
         assert np.ptp(1 / w - eta * G) < 1e-9  # stationarity
         c = float(rng.random() < (0.1 if arm == 4 else 0.9))

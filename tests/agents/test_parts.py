@@ -224,3 +224,13 @@ def test_the_bonus_takes_pairs_or_states_and_names_any_other_shape():
         of_pairs(upper.repeat(1, 1, 1, 2))
     assert not of_pairs.paid.any()
     assert torch.equal(of_pairs(upper), of_states(upper.sum(-1, keepdim=True)))
+
+
+@pytest.mark.parametrize(
+    ("build", "key"), [(agents.ConfidenceSet, "frozen"), (agents.AmortizedBonus, "counters")]
+)
+def test_torch_reports_the_entries_that_a_part_lacks_or_does_not_know(build, key):
+    holder = torch.nn.ModuleDict({"part": build(Layout((1, 2, 1), 2), 9)})
+    state = holder.state_dict()
+    state["part.other"] = state.pop(f"part.{key}")
+    assert holder.load_state_dict(state, strict=False) == ([f"part.{key}"], ["part.other"])

@@ -17,7 +17,7 @@ import occupancy
 from occupancy.adversaries import Ambush, Chaser, Front
 from occupancy.environments import decoy, garnet, gymnasium_task, riverswim
 
-NEW = [agents.TrackingUCBVI, agents.PredictiveOMD, agents.Ensemble]
+OURS = [agents.TrackingUCBVI, agents.PredictiveOMD, agents.Ensemble]
 RIVALS = [agents.COBE, agents.PSRL, agents.OptimisticQ]
 
 
@@ -158,12 +158,12 @@ def test_the_predictive_learner_follows_its_description():
     np.testing.assert_allclose(found, [own.value for own in x], atol=1e-4)
 
 
-@pytest.mark.parametrize("build", NEW + RIVALS)
+@pytest.mark.parametrize("build", OURS + RIVALS)
 def test_each_passes_the_conformance_suite(build):
     assert "state_dict" in agents.check_agent(build)
 
 
-@pytest.mark.parametrize("build", NEW)
+@pytest.mark.parametrize("build", OURS)
 def test_an_agent_of_no_paper_has_no_such_preset(build):
     with pytest.raises(ValueError, match="only preset is 'practical'"):
         build(LAYOUT, 9, preset="paper")
@@ -176,7 +176,7 @@ def share(build, mdp, episodes, adversary=None):
     return summary["regret"]["mean"] / summary["uniform_regret"]
 
 
-@pytest.mark.parametrize("build", NEW)
+@pytest.mark.parametrize("build", OURS)
 def test_each_learns_a_sparse_reward_and_escapes_the_trap(build):
     assert share(build, riverswim(states=4, horizon=7), 1000) < 0.1
     assert share(build, decoy(), 10_000, Front(episodes=500)) < 0.05
@@ -187,7 +187,7 @@ def test_watching_breaks_the_tracker_and_not_the_others():
     for adversary in (Chaser(), Ambush()):
         tracker, *others = (
             occupancy.run(mdp, build(mdp.layout, 4000, runs=4), 4000, adversary=adversary).regret
-            for build in NEW
+            for build in OURS
         )
         assert tracker.mean() > 1500 and all(1.5 * own.mean() < tracker.mean() for own in others)
 

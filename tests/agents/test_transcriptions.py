@@ -2,32 +2,23 @@
 
 import numpy as np
 import pytest
-from learning_cases import episodes_of, random_mdp, table
+from learning_cases import follow, random_mdp, table
 from paper_transcription import Algorithm1, Algorithm4
 
 import agents
 
 WIDTHS, STEPS = (1, 2, 3, 1), 50
-
-
-def follow(agent, paper):
-    """Feed both the same episodes, and yield after each."""
-    np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
-    for _, trajectory in episodes_of(agent, random_mdp(3, WIDTHS), STEPS):
-        agent.update(trajectory)
-        paper.update(*(field[0].tolist() for field in trajectory))
-        np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
-        assert agent.diagnostics()["epoch"] == paper.epoch
-        yield
+SMALL = random_mdp(3, WIDTHS)
 
 
 @pytest.mark.parametrize(("episodes", "corruption"), [(STEPS, 15.0), (10**6, 0.0)])
 def test_robust_omd_is_algorithm_1(episodes, corruption):
     options = {"episodes": episodes, "corruption": corruption, "width_scale": 0.001}
-    agent = agents.RobustOMD(random_mdp(3, WIDTHS).layout, preset="paper", **options)
+    agent = agents.RobustOMD(SMALL.layout, preset="paper", **options)
     paper = Algorithm1(WIDTHS, 2, **options)
     binding = 0
-    for _ in follow(agent, paper):
+    for _ in follow(agent, paper, SMALL, STEPS):
+        assert agent.diagnostics()["epoch"] == paper.epoch
         binding += bool((paper.omega()[2] @ paper.q > -1e-9).any())
     assert binding > STEPS / 5
     assert abs(paper.pi[(0, 0), 0] - 0.5) > 1e-3
@@ -36,10 +27,11 @@ def test_robust_omd_is_algorithm_1(episodes, corruption):
 @pytest.mark.parametrize("gamma0", [None, 4.0])
 def test_gap_ftrl_is_algorithm_4(gamma0):
     options = {"episodes": STEPS, "corruption": 9.0, "width_scale": 0.0005, "gamma0": gamma0}
-    agent = agents.GapFTRL(random_mdp(3, WIDTHS).layout, preset="paper", **options)
+    agent = agents.GapFTRL(SMALL.layout, preset="paper", **options)
     paper = Algorithm4(WIDTHS, 2, **options)
     real, largest = agent.layout.available, 0.0
-    for _ in follow(agent, paper):
+    for _ in follow(agent, paper, SMALL, STEPS):
+        assert agent.diagnostics()["epoch"] == paper.epoch
         # The paper's gamma barely moves, so compare its growth.
         grown = paper.table(paper.gamma)[real] - paper.gamma0
         np.testing.assert_allclose(

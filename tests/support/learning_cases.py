@@ -23,6 +23,12 @@ AGENTS = released.AGENTS | {
 }
 
 
+def agent_named(name, layout, episodes, kernel, **options):
+    """Only O-REPS is told the kernel."""
+    known = {"kernel": kernel} if name == "o_reps" else {}
+    return AGENTS[name](layout, episodes, **known, **options)
+
+
 def random_kernel(layout, rng):
     weights = torch.from_numpy(rng.gamma(1.0, size=layout.triple_shape) + 0.05) * layout.triples()
     return weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
@@ -69,9 +75,19 @@ def train(agent, mdp, count, **options):
     return agent
 
 
+def follow(agent, paper, mdp, count):
+    """Feed an agent and its transcription the same episodes, and yield after each."""
+    np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
+    for _, trajectory in episodes_of(agent, mdp, count):
+        agent.update(trajectory)
+        paper.update(*(field[0].tolist() for field in trajectory))
+        np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
+        yield
+
+
 def table(agent, name):
-    """A copy of one of its tables, by the name that it is saved under."""
-    return agent._held_tables()[name].clone()
+    """A copy of one entry of its state dict."""
+    return agent.state_dict()[name].clone()
 
 
 def box_of(agent):

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import pytest
-import released
 import torch
 from learning_cases import (
     AGENTS,
+    agent_named,
     box_of,
     counts_of,
     episodes_of,
@@ -61,8 +61,7 @@ def ragged():
 
 
 def build(name, mdp, episodes, **options):
-    known = {"kernel": mdp.polytope()} if name == "o_reps" else {}
-    return AGENTS[name](mdp.layout, episodes, **known, **LIVELY.get(name, {}) | options)
+    return agent_named(name, mdp.layout, episodes, mdp.polytope(), **LIVELY.get(name, {}) | options)
 
 
 def assert_same_state(first, second):
@@ -194,10 +193,8 @@ def test_the_compiled_loop_names_the_episode_that_fails():
 )
 def test_damaged_links_are_refused_before_anything_changes(key, value):
     mdp = ragged()
-    agent, state = (
-        build("robust_omd", mdp, 9),
-        train(build("robust_omd", mdp, 9), mdp, 5).state_dict(),
-    )
+    agent = build("robust_omd", mdp, 9)
+    state = train(build("robust_omd", mdp, 9), mdp, 5).state_dict()
     state[key][0, 1] = value
     with pytest.raises(ValueError, match="is damaged"):
         agent.load_state_dict(state)
@@ -229,7 +226,7 @@ def test_a_lumped_iterate_solves_its_problem_on_the_layout_with_one_more_state()
 @pytest.mark.parametrize("name", ["robust_omd", "uob_reps"])
 def test_a_lumped_agent_learns(name):
     mdp = garnet(states=6, actions=2, horizon=4, instance=1)
-    result = occupancy.run(mdp, released.AGENTS[name](mdp.layout, 5000, lump=True, runs=4), 5000)
+    result = occupancy.run(mdp, AGENTS[name](mdp.layout, 5000, lump=True, runs=4), 5000)
     best = expected_loss(mdp, occupancy.optimal_policy(mdp.layout, mdp.kernel, mdp.loss))
     at_first = result.summary["uniform_regret"] / 5000
     assert (expected_loss(mdp, result.policy) - best).mean() < 0.35 * at_first
