@@ -17,7 +17,7 @@ import occupancy
 from occupancy.adversaries import Ambush, Chaser, Front
 from occupancy.environments import decoy, garnet, gymnasium_task, riverswim
 
-NEW = [agents.TrackingUCBVI, agents.PredictiveOMD, agents.Ensemble]
+OURS = [agents.TrackingUCBVI, agents.PredictiveOMD, agents.Ensemble]
 RIVALS = [agents.COBE, agents.PSRL, agents.OptimisticQ]
 
 
@@ -158,12 +158,12 @@ def test_the_predictive_learner_follows_its_description():
     np.testing.assert_allclose(found, [own.value for own in x], atol=1e-4)
 
 
-@pytest.mark.parametrize("build", NEW + RIVALS)
+@pytest.mark.parametrize("build", OURS + RIVALS)
 def test_each_passes_the_conformance_suite(build):
     assert "state_dict" in agents.check_agent(build)
 
 
-@pytest.mark.parametrize("build", NEW)
+@pytest.mark.parametrize("build", OURS)
 def test_an_agent_of_no_paper_has_no_such_preset(build):
     with pytest.raises(ValueError, match="only preset is 'practical'"):
         build(LAYOUT, 9, preset="paper")
@@ -176,7 +176,7 @@ def share(build, mdp, episodes, adversary=None):
     return summary["regret"]["mean"] / summary["uniform_regret"]
 
 
-@pytest.mark.parametrize("build", NEW)
+@pytest.mark.parametrize("build", OURS)
 def test_each_learns_a_sparse_reward_and_escapes_the_trap(build):
     assert share(build, riverswim(states=4, horizon=7), 1000) < 0.1
     assert share(build, decoy(), 10_000, Front(episodes=500)) < 0.05
@@ -187,7 +187,7 @@ def test_watching_breaks_the_tracker_and_not_the_others():
     for adversary in (Chaser(), Ambush()):
         tracker, *others = (
             occupancy.run(mdp, build(mdp.layout, 4000, runs=4), 4000, adversary=adversary).regret
-            for build in NEW
+            for build in OURS
         )
         assert tracker.mean() > 1500 and all(1.5 * own.mean() < tracker.mean() for own in others)
 
@@ -209,6 +209,20 @@ def test_pooled_ucbvi_sums_the_rewards_of_all_layers():
     for name in ("visits", "rewards", "squares"):
         expected = table(apart, name).sum(1, keepdim=True) * mdp.layout.available
         assert_close(table(pooled, name), expected)
+
+
+@pytest.mark.parametrize("build", [agents.TrackingUCBVI, agents.PredictiveOMD])
+def test_overwhelming_evidence_under_a_high_threshold_is_believed(build):
+    agent = build(occupancy.Layout((1, 1), 2), 2, threshold=1e6)
+    state = agent.state_dict()
+    state["outcomes.long"][0] = torch.tensor([[1e3, 4e3], [2e3, 2e3]])  # 1 - loss and the loss
+    state["outcomes.challenger"][0, 0, 0] = state["loss_test.evidence"][0, 0] = 1e3
+    state["squares.long"][0] = state["outcomes.long"][0, :, 1]
+    agent.load_state_dict(state)
+    for action in (0, 1):
+        agent.update(occupancy.Trajectory([[0, 0]], [[action]], [[action / 2]]))
+    assert agent.policy()[0, 0, 0, 0] > 0.5
+    assert all(number.isfinite() for number in agent.diagnostics().values())
 
 
 def test_the_policy_changes_only_when_a_solve_is_due():

@@ -10,9 +10,8 @@ import torch
 import agents
 from agents.rules import confidence
 from occupancy import MDP, BoxPolytope, Layout, Trajectory, occupancy_measure
-from occupancy.ops.counts import dense_bounds, dense_counts
+from occupancy.ops.set_views import dense_bounds, dense_counts
 from occupancy.ops.tables import Tables
-from occupancy.ops.values import map_leaves
 
 AGENTS = released.AGENTS | {
     "tracking_ucbvi": agents.TrackingUCBVI,
@@ -22,6 +21,12 @@ AGENTS = released.AGENTS | {
     "psrl": agents.PSRL,
     "optimistic_q": agents.OptimisticQ,
 }
+
+
+def agent_named(name, layout, episodes, kernel, **options):
+    """Only O-REPS is told the kernel."""
+    known = {"kernel": kernel} if name == "o_reps" else {}
+    return AGENTS[name](layout, episodes, **known, **options)
 
 
 def random_kernel(layout, rng):
@@ -70,9 +75,19 @@ def train(agent, mdp, count, **options):
     return agent
 
 
+def follow(agent, paper, mdp, count):
+    """Feed an agent and its transcription the same episodes, and yield after each."""
+    np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
+    for _, trajectory in episodes_of(agent, mdp, count):
+        agent.update(trajectory)
+        paper.update(*(field[0].tolist() for field in trajectory))
+        np.testing.assert_allclose(agent.policy()[0], paper.table(paper.pi), atol=1e-6, rtol=0)
+        yield
+
+
 def table(agent, name):
-    """A copy of one of its tables, by the name that it is saved under."""
-    return agent._held_tables()[name].clone()
+    """A copy of one entry of its state dict."""
+    return agent.state_dict()[name].clone()
 
 
 def box_of(agent):
@@ -81,7 +96,7 @@ def box_of(agent):
 
 def counts_of(agent, *, frozen=False):
     names = confidence.FORMAT.bounds.counts if frozen else confidence.FORMAT.live
-    return dense_counts(agent._grouping, map_leaves(agent._held_tables().get, names))
+    return dense_counts(agent._grouping, agent._tensors(names, None))
 
 
 def computed(formula, *inputs, in_torch):
