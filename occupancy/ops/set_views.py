@@ -15,7 +15,7 @@ def by_group(grouping: Grouping, counts: Counts) -> Tensor:
     """`[n, G, A, W]`."""
     _, width, actions = grouping.available.shape
     table = tensor.by_row(counts, counts.values, _zero_per_row(counts), width)
-    return table.reshape(len(table), -1, actions, width).contiguous()
+    return table.unflatten(1, (-1, actions)).contiguous()
 
 
 def dense_counts(grouping: Grouping, counts: Counts) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from occupancy.ops.eager import Batched, Eager
 from occupancy.ops.program import Program
-from occupancy.ops.threads import lanes_for, side_by_side
+from occupancy.ops.threads import on_threads, threads_for
 from occupancy.ops.tracing import Tracer
 from occupancy.ops.transforms import outside_graphs
 from occupancy.ops.values import REAL, WHOLE, Like, map_leaves, using
@@ -147,17 +147,17 @@ class Tables:
         the runs, those of other threads may be further on.
         """
         everyone, work = _indices(self.runs), self._prepared(action, ()).microseconds
-        progress = [first] * lanes_for(self.runs, work * (stop - first))
+        progress = [first] * threads_for(self.runs, work * (stop - first))
         while True:
             programs = self._prepared(action, ()).programs(len(progress))
-            failures = self._in_lanes(programs, everyone, (), progress, stop)
-            for lane, program in enumerate(programs):
-                progress[lane] = program.episode if lane in failures else stop
-                if lane in failures:
+            failures = self._execute(programs, everyone, (), progress, stop)
+            for thread, program in enumerate(programs):
+                progress[thread] = program.episode if thread in failures else stop
+                if thread in failures:
                     program.undo()
-            for lane in sorted(failures, key=progress.__getitem__):
-                if not isinstance(failures[lane], OutOfRoom):
-                    return progress[lane], failures[lane]
+            for thread in sorted(failures, key=progress.__getitem__):
+                if not isinstance(failures[thread], OutOfRoom):
+                    return progress[thread], failures[thread]
             if not failures:
                 return None
             self._make_room()
@@ -177,7 +177,7 @@ class Tables:
         return traced
 
     @staticmethod
-    def _in_lanes(
+    def _execute(
         programs: list[Program],
         runs: np.ndarray,
         addresses: Sequence[int],
@@ -189,12 +189,14 @@ class Tables:
         waiting = iter(range(count))
 
         def work() -> None:
-            for lane in waiting:
-                share = _indices(len(runs), lane, count)
-                if failure := programs[lane].execute(runs, share, addresses, firsts[lane], stop):
-                    failures[lane] = failure
+            for thread in waiting:
+                share = _indices(len(runs), thread, count)
+                if failure := programs[thread].execute(
+                    runs, share, addresses, firsts[thread], stop
+                ):
+                    failures[thread] = failure
 
-        side_by_side(work, count)
+        on_threads(work, count)
         return failures
 
     def _compiled(
@@ -206,10 +208,10 @@ class Tables:
             torch.from_numpy(np.empty((len(chosen), *like.shape), like.dtype))
             for like in traced.outputs
         ]
-        lanes = lanes_for(len(chosen), traced.microseconds) if len(chosen) else 0
-        programs = traced.programs(lanes)
+        threads = threads_for(len(chosen), traced.microseconds) if len(chosen) else 0
+        programs = traced.programs(threads)
         addresses = [table.data_ptr() for table in (*inputs, *results)]
-        failures = self._in_lanes(programs, chosen, addresses, [0] * lanes, 1)
+        failures = self._execute(programs, chosen, addresses, [0] * threads, 1)
         try:
             for failure in failures.values():
                 raise failure

@@ -19,13 +19,13 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="occupancy")
 
 
-def lanes_for(members: int, microseconds_each: float) -> int:
+def threads_for(members: int, microseconds_each: float) -> int:
     """How many threads are worth waking."""
     pieces = min(members, int(members * microseconds_each / _LEAST_MICROSECONDS))
     return min(pieces, torch.get_num_threads()) if pieces > 1 else 1
 
 
-def _on_threads(work: Callable[[], None], threads: int) -> None:
+def on_threads(work: Callable[[], None], threads: int) -> None:
     """Call `work`, which takes from a shared supply until none is left, on so many threads."""
     pool = _pool(os.getpid(), torch.get_num_threads() - 1) if threads > 1 else None
     helpers = [pool.submit(work) for _ in range(threads - 1)] if pool else []
@@ -39,14 +39,14 @@ def _on_threads(work: Callable[[], None], threads: int) -> None:
 
 def from_queue(work: Callable[[np.ndarray], None], members: int, microseconds_each: float) -> None:
     """Call `work` in each thread that is worth waking, with one queue of `compiled/queue.py`."""
-    _on_threads(
-        functools.partial(work, np.zeros(1, np.int64)), lanes_for(members, microseconds_each)
+    on_threads(
+        functools.partial(work, np.zeros(1, np.int64)), threads_for(members, microseconds_each)
     )
 
 
 def over_members(work: Callable[[slice], None], members: int, microseconds_each: float) -> None:
     """Call `work` on slices that cover `range(members)` once."""
-    if (threads := lanes_for(members, microseconds_each)) == 1:
+    if (threads := threads_for(members, microseconds_each)) == 1:
         work(slice(0, members))
         return
     worthwhile = int(members * microseconds_each / _LEAST_MICROSECONDS)
@@ -57,4 +57,4 @@ def over_members(work: Callable[[slice], None], members: int, microseconds_each:
         for piece in queue:
             work(slice(members * piece // pieces, members * (piece + 1) // pieces))
 
-    _on_threads(drain, threads)
+    on_threads(drain, threads)

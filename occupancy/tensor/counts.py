@@ -86,14 +86,14 @@ def looked_up(counts: Counts, other: Counts) -> Tensor:
 
 def on_pairs(grouping: Grouping, per_row: Tensor) -> Tensor:
     rows = pair_rows(grouping)
-    return per_row.index_select(1, rows.flatten()).reshape(-1, *rows.shape) * grouping.available
+    return per_row.index_select(1, rows.flatten()).unflatten(1, rows.shape) * grouping.available
 
 
 def by_row(counts: Counts, values: Tensor, others: Tensor, width: int) -> Tensor:
     """`[n, rows, W]`, from the values on the links and each row's for its other successors."""
     places = link_rows(counts.starts, values.shape[1]) * width + counts.successors
     table = pad(others, (0, 1))[..., None].expand(-1, -1, width).flatten(1)
-    return table.scatter(1, places, values).reshape(len(table), -1, width)[:, :-1]
+    return table.scatter(1, places, values).unflatten(1, (-1, width))[:, :-1]
 
 
 def of_links(counts: Counts, table: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def dense(grouping: Grouping, counts: Counts, values: Tensor, others: Tensor) ->
     rows, width = pair_rows(grouping), grouping.available.shape[1]
     _require_dense(len(values) * rows.numel() * width)
     table = by_row(counts, values, others, width).index_select(1, rows.flatten())
-    return table.reshape(-1, *rows.shape, width) * real_triples(grouping)
+    return table.unflatten(1, rows.shape) * real_triples(grouping)
 
 
 def _require_dense(size: int) -> None:

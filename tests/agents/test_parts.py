@@ -234,3 +234,12 @@ def test_torch_reports_the_entries_that_a_part_lacks_or_does_not_know(build, key
     state = holder.state_dict()
     state["part.other"] = state.pop(f"part.{key}")
     assert holder.load_state_dict(state, strict=False) == ([f"part.{key}"], ["part.other"])
+
+
+def test_a_confidence_set_takes_an_empty_choice_of_runs():
+    layout, nobody = Layout((1, 2, 1), 2), torch.zeros(0, dtype=torch.int64)
+    confidence = agents.ConfidenceSet(layout, 10, runs=2)
+    before = confidence.polytope.upper.clone()
+    confidence.reset(nobody)
+    assert len(confidence.counts(nobody)) == len(confidence.mean(nobody)) == 0
+    assert torch.equal(confidence.polytope.upper, before)
