@@ -4,7 +4,7 @@
 variants:
   uniform: [agent=uniform]
   robust_omd: [agent=robust_omd]
-  robust_omd_tuned: [agent=robust_omd, agent.rate_scale=1.8, agent.width_scale=0.29, corruption_scale=0.17, agent.bonus_scale=0.037]
+  robust_omd_tuned: [agent=robust_omd, agent.rate_scale=1.3, agent.width_scale=0.15, corruption_scale=0.62, agent.bonus_scale=0.034]
   stabilise: [agent=stabilise]
   stabilise_tuned: [agent=stabilise, agent.rate_scale=1.8, agent.width_scale=0.29, corruption_scale=0.17, agent.bonus_scale=0.037]
   corral: [agent=corral]
@@ -12,7 +12,7 @@ variants:
   gap_ftrl: [agent=gap_ftrl]
   gap_ftrl_tuned: [agent=gap_ftrl, agent.learning_rate=0.94, agent.epoch_growth=8.1, agent.width_scale=0.11, corruption_scale=0.33]
   windowed_omd: [agent=windowed_omd]
-  windowed_omd_tuned: [agent=windowed_omd, agent.rate_scale=1.3, agent.width_scale=0.69, agent.window_growth=1.8]
+  windowed_omd_tuned: [agent=windowed_omd, agent.rate_scale=5.6, agent.width_scale=0.27, agent.window_growth=2.4]
   tracking_ucbvi: [agent=tracking_ucbvi]
   tracking_ucbvi_tuned: [agent=tracking_ucbvi, agent.noise_scale=0.3, agent.linear_scale=0.78, agent.staleness=5.8, agent.threshold=2.9]
   predictive_omd: [agent=predictive_omd]
