@@ -1,6 +1,8 @@
 """The projection as a torch layer."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -89,8 +91,8 @@ class BregmanProjection(nn.Module):
             >>> bool((step * mdp.loss).sum() < (q * mdp.loss).sum())
             True
         """
-        return self._project(
-            polytope, cost, center, log_center, warm, regularizer, constraints, strict=True
+        return self._projector(constraints, strict=True)(
+            polytope, cost, center, log_center, warm, regularizer, constraints
         )[0]
 
     def solve(
@@ -129,8 +131,8 @@ class BregmanProjection(nn.Module):
             >>> round(solution.q[0, 0, 0].item(), 6), bool(solution.multipliers > 0)
             (0.1, True)
         """
-        q, log_q, report, multipliers = self._project(
-            polytope, cost, center, log_center, warm, regularizer, constraints, strict=False
+        q, log_q, report, multipliers = self._projector(constraints, strict=False)(
+            polytope, cost, center, log_center, warm, regularizer, constraints
         )
         status, iterations = report[..., STATUS].long(), report[..., ITERATIONS].long()
         residual = report[..., RESIDUAL].to(q.dtype)
@@ -138,6 +140,11 @@ class BregmanProjection(nn.Module):
             q, log_q, status.to(q.device), iterations.to(q.device), residual.to(q.device)
         )
         return solution if multipliers is None else with_multipliers(solution, multipliers)
+
+    def _projector(self, constraints: Any, *, strict: bool) -> Callable:
+        """Constraints leave the graph before their checks, whose tracing can crash torch 2.6."""
+        project = functools.partial(self._project, strict=strict)
+        return project if constraints is None else outside_graphs(project)
 
     def _project(
         self,
@@ -200,9 +207,7 @@ class BregmanProjection(nn.Module):
         if constraints is None:
             (q, log_q, report), multipliers = project(tables, options), None
         else:
-            constrained = outside_graphs(
-                Constrained(project, options, given["budget"].shape[-1]).__call__
-            )
+            constrained = Constrained(project, options, given["budget"].shape[-1])
             q, log_q, report, multipliers = constrained(batched("G"), batched("budget"), tables)
             multipliers = multipliers.to(dtype).to(cost.device)
         if q.dtype != dtype or device != cost.device:

@@ -39,7 +39,7 @@ class Regularizer:
         return Regularizer(self._powers + other._powers, self._weights + other._weights)
 
     def __mul__(self, factor: Weight) -> "Regularizer":
-        if not isinstance(factor, Real | Tensor):
+        if not isinstance(factor, (Real, Tensor)):  # torch 2.6 cannot compile a union
             return NotImplemented
         factor = _checked(factor)
         return Regularizer(self._powers, tuple(factor * weight for weight in self._weights))

@@ -241,12 +241,13 @@ def test_a_vectorised_jacobian(backend, rng):
     assert_close(*(jacobian(lambda c: layer(flow, c), cost, vectorize=v) for v in (True, False)))
 
 
-def test_a_compiled_function_may_build_a_regularizer_with_a_new_weight(rng):
+@pytest.mark.parametrize("build", [Entropy, lambda w: w * Entropy()], ids=["argument", "factor"])
+def test_a_compiled_function_may_build_a_regularizer_with_a_new_weight(build, rng):
     box, layer = random_box(rng, LAYOUT), BregmanProjection()
     cost = random_cost(rng, box)
     torch.compiler.reset()
     project = torch.compile(
-        lambda w: layer(box, cost, regularizer=Entropy(w)), fullgraph=True, backend="aot_eager"
+        lambda w: layer(box, cost, regularizer=build(w)), fullgraph=True, backend="aot_eager"
     )
     for weight in (1.5, 2.5, 0.25):
         assert_close(project(weight), layer(box, cost, regularizer=Entropy(weight)))
