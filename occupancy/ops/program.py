@@ -78,7 +78,7 @@ class Recording:
     def array(self, slot: Slot) -> np.ndarray:
         """A table as it is now."""
         memory = (ctypes.c_char * slot.bytes).from_address(int(self.words[slot.home]))
-        return np.frombuffer(memory, slot.dtype).reshape(slot.shape)  # type: ignore[call-overload]
+        return np.frombuffer(memory, slot.dtype).reshape(slot.shape)  # type: ignore[call-overload, unused-ignore]
 
 
 class Program:
