@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from occupancy.ops.devices import in_double
-from occupancy.structure.checks import batch_shape, broadcasts_to, real_number
+from occupancy.structure.checks import batch_shape, broadcasts_to, plain_number, real_number
 from occupancy.structure.constants import BARRIER, ENTROPY
 from occupancy.tensor.separable import Kind
 
@@ -112,7 +112,7 @@ class Tsallis(Regularizer):
 
     Args:
         weight: w, a number or a tensor that broadcasts against the polytope's points.
-        alpha: strictly between 0 and 1.
+        alpha: strictly between 0 and 1. It is a constant, with no gradient.
 
     Example:
         >>> mdp = environments.decoy()
@@ -121,10 +121,11 @@ class Tsallis(Regularizer):
         torch.Size([3, 3, 2])
     """
 
-    def __init__(self, weight: Weight = 1.0, *, alpha: float = 0.5) -> None:
-        if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
-            raise ValueError(f"alpha must lie strictly between 0 and 1, got {alpha!r}")
-        super().__init__((float(alpha),), (_checked(weight),))
+    def __init__(self, weight: Weight = 1.0, *, alpha: float | Tensor = 0.5) -> None:
+        power = plain_number("alpha", alpha)
+        if not (isinstance(power, Real) and 0 < float(power) < 1):
+            raise ValueError(f"alpha must be a number strictly between 0 and 1, got {power!r}")
+        super().__init__((float(power),), (_checked(weight),))
 
 
 class PolicyEntropy(Regularizer):

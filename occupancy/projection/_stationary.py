@@ -244,9 +244,9 @@ class L1Ball(_Stationary):
 
 
 def _checked_discount(discount: float) -> float:
-    if real_number("discount", discount, most=1.0, strict=True) == 1:
+    if (discount := real_number("discount", discount, most=1.0, strict=True)) == 1:
         raise ValueError("discount must be below 1. For undiscounted sums, give a horizon")
-    return float(discount)
+    return discount
 
 
 def _on_common_entries(
@@ -312,6 +312,8 @@ def _checked_available(available: Any, states: int, actions: int) -> Tensor:
 
 def _checked_start(start: Any, states: int, like: Tensor) -> Tensor:
     dtype = like.dtype if like.is_floating_point() else torch.get_default_dtype()
+    if isinstance(start, (Tensor, np.ndarray)) and not start.ndim:
+        start = whole_number("start", start, least=0)
     if isinstance(start, Integral) and not isinstance(start, bool):
         if not 0 <= int(start) < states:
             raise ValueError(f"start must be a state from 0 to {states - 1}, got {start}")

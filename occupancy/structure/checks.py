@@ -5,12 +5,32 @@ import os
 from numbers import Integral, Real
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def plain_number(name: str, value: object) -> object:
+    """The number in a tensor or an array of one element. Anything else is returned as it is."""
+    if not isinstance(value, (Tensor, np.ndarray)):  # torch 2.6 cannot compile a union
+        return value
+    if math.prod(value.shape) != 1:
+        raise ValueError(f"{name} must be one number, got a table of shape {list(value.shape)}")
+    if isinstance(value, Tensor) and (
+        (value.requires_grad and torch.is_grad_enabled())
+        or forward_ad.unpack_dual(value).tangent is not None
+    ):
+        raise ValueError(
+            f"{name} is a constant, so there is no gradient in it: pass a number, or the tensor's "
+            f"detach()"
+        )
+    return value.item()
 
 
 def whole_number(name: str, value: object, *, least: int) -> int:
     """Return `value` as an int. A float such as 1e5 counts if it is whole."""
+    value = plain_number(name, value)
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if number >= 2.0**63:
@@ -24,6 +44,7 @@ def real_number(
     name: str, value: object, *, least: float = 0.0, most: float = math.inf, strict: bool = False
 ) -> float:
     """Return `value` as a finite float in [least, most], or in (least, most] if `strict`."""
+    value = plain_number(name, value)
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and least <= number <= most and not (strict and number == least):
