@@ -12,11 +12,11 @@ from torch import Tensor
 
 from occupancy.adversaries import _attack_kernels, _timing
 from occupancy.adversaries._corruption import kernel_distance
+from occupancy.adversaries._ended import scheduling, unmoved
 from occupancy.adversaries._losses import Losses, StochasticLosses
 from occupancy.adversaries._schedule import Indexer, Schedule, require_kernels
 from occupancy.environments._mdp import MDP, require_mdp
 from occupancy.structure.checks import checked_path, real_number, whole_number
-from occupancy.structure.host import on_host
 from occupancy.structure.kernels import Kernels, SparseKernel, side_by_side, sparse_kernel
 
 
@@ -44,7 +44,7 @@ class Adversary:
                 f"The command line selects one with a slash: adversary/losses=switching"
             )
 
-    @on_host
+    @scheduling
     def schedule(self, mdp: MDP, episodes: int) -> Schedule:
         """Fix the kernel and the mean losses for each of `episodes` episodes on `mdp`."""
         require_mdp(mdp)
@@ -127,13 +127,14 @@ class _Attack(Adversary):
             attack = _attack_kernels.random_kernel(mdp, self.seed)
         else:
             attack = _attack_kernels.targeted_kernel(mdp)
-        usual = mdp._kernels.members
+        usual, attack = mdp._kernels.members, unmoved(mdp, attack)
         distance = torch.stack(list(map(kernel_distance, usual, attack)))
         if not distance.any():
             raise ValueError(
                 f"the {name or type(self).__name__.lower()} attack cannot change {mdp}: its attack "
-                f"kernel equals the MDP's own. That is so with one step or one state, or if no "
-                f"next state is worse than the optimal action's. Try another kernel, or no attack"
+                f"kernel equals the MDP's own wherever an episode has not ended. That is so with "
+                f"one step or one state, or if no next state is worse than the optimal action's. "
+                f"Try another kernel, or no attack"
             )
         return usual, attack, distance
 

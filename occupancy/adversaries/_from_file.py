@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from occupancy.adversaries._adversary import Adversary
 from occupancy.adversaries._attack_kernels import layered_kernel, layered_loss
+from occupancy.adversaries._ended import uncharged, unmoved
 from occupancy.adversaries._losses import StochasticLosses
-from occupancy.adversaries._schedule import require_tables
+from occupancy.adversaries._schedule import kernel_entries, loss_entries, require_tables
 from occupancy.environments._mdp import MDP
 from occupancy.environments.formats._npz import read_arrays
 from occupancy.structure.checks import checked_path
@@ -64,8 +66,10 @@ class FromFile(Adversary):
         if kernels.ndim == 4:
             members = [kernel for entry in kernels for kernel in layered_kernel(mdp, entry)]
             table = Kernels(mdp.layout, members, (len(kernels), *mdp._kernels.shape))
-            return table, self._index("kernel_index")
-        return kernels, self._index("kernel_index")
+        else:
+            table = kernel_entries(mdp.layout, kernels)
+        members = unmoved(mdp, table.members)
+        return Kernels(mdp.layout, members, table.shape), self._index("kernel_index")
 
     def _loss_tables(self, mdp: MDP, episodes: int) -> tuple[Any, Any]:
         if "losses" not in self._arrays:
@@ -73,8 +77,8 @@ class FromFile(Adversary):
         losses = as_table("losses", self._arrays["losses"])
         if losses.ndim == 3:
             require_tables("losses", len(losses), mdp.loss.shape)
-            return [layered_loss(mdp, loss) for loss in losses], self._index("loss_index")
-        return losses, self._index("loss_index")
+            losses = torch.stack([layered_loss(mdp, loss) for loss in losses])
+        return uncharged(mdp, loss_entries(mdp.layout, losses)), self._index("loss_index")
 
     def _index(self, name: str) -> Any:
         index = self._arrays.get(name)

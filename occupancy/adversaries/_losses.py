@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from occupancy.adversaries._corruption import loss_distance
+from occupancy.adversaries._ended import uncharged, where_ended
 from occupancy.adversaries._optimum import optimum
 from occupancy.adversaries._schedule import Indexer, require_tables
 from occupancy.adversaries._timing import affordable, first_ranked, phase_of, rank_from
@@ -61,9 +62,16 @@ class StochasticLosses:
         if self.gap is not None:
             level, is_worse = _level_losses(mdp)
             usual = (1 - self.gap) * level + self.gap * is_worse
+            if where_ended(mdp).any():
+                usual, fits = _with_gaps(mdp, self.gap * is_worse)
+                if not fits:
+                    raise ValueError(
+                        f"losses in [0, 1] leave {mdp} no room for the gap {self.gap:g}, as no "
+                        f"adversary may charge an ended episode. Lower gap, or shorten the horizon"
+                    )
         if not self.budget:
             return usual[None], None
-        flipped = (1 - usual) * mdp.layout.available
+        flipped = uncharged(mdp, (1 - usual) * mdp.layout.available)
         price = loss_distance(usual, flipped)
         lengths = affordable(self.budget, price)
         if lengths.max() > episodes:
@@ -159,7 +167,8 @@ class DeceptiveLosses:
     def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Indexer]:
         """The `losses` and the `loss_index` of a `Schedule`, for `episodes` episodes on `mdp`."""
         early = self.gap * _level_losses(mdp)[1]
-        return torch.stack([early, 1 - early]), partial(np.less_equal, self.gap * episodes)
+        losses = uncharged(mdp, torch.stack([early, 1 - early]))
+        return losses, partial(np.less_equal, self.gap * episodes)
 
 
 @dataclass(kw_only=True)
@@ -195,7 +204,11 @@ class ShrinkingGapLosses:
         level, is_worse = _level_losses(mdp)
         steady = (1 - self.swing - gap) * level + gap * is_worse
         swings = self.swing * torch.stack([is_worse, 1 - is_worse])
-        return (steady + swings).clamp(0, 1), partial(phase_of, self.period, 2)
+        losses = (steady + swings).clamp(0, 1)
+        if where_ended(mdp).any():
+            gaps = (gap + self.swing, gap - self.swing)
+            losses = torch.stack([_with_gaps(mdp, each * is_worse)[0] for each in gaps])
+        return losses, partial(phase_of, self.period, 2)
 
 
 def _level_losses(mdp: MDP) -> tuple[Tensor, Tensor]:
@@ -215,9 +228,33 @@ def _level_losses(mdp: MDP) -> tuple[Tensor, Tensor]:
     return level * available, available.double() - greedy(q_values, available)
 
 
+def _with_gaps(mdp: MDP, gaps: Tensor) -> tuple[Tensor, bool]:
+    """Losses with these `gaps` `[M, L, W, A]` beside ended episodes, and whether none was clipped.
+
+    A rescaled table would charge those. So the MDP's values are drawn towards an ended episode's,
+    no further than is needed for losses in [0, 1] to make up the differences.
+    """
+    (_, values, steps), ended, barred = optimum(mdp), where_ended(mdp), ~mdp.layout.available
+    at_end = (values * ended).sum(-1, keepdim=True) / ended.sum(-1, keepdim=True).clamp_min(1)
+    found, fits = torch.zeros_like(gaps), torch.zeros_like(gaps[:, :1, :1, :1], dtype=torch.bool)
+    for share in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0):
+        wanted = at_end + share * (values - at_end)
+        losses, ahead = torch.zeros_like(gaps), torch.zeros_like(values[:, 0])
+        for k in reversed(range(mdp.layout.horizon)):
+            rest = gaps[:, k] - steps.expected(k, ahead)
+            least = -rest.masked_fill(barred[k], torch.inf).amin(-1)
+            most = 1 - rest.masked_fill(barred[k], -torch.inf).amax(-1)
+            ahead = torch.where(ended[k], values[:, k], wanted[:, k].clamp(least, most))
+            losses[:, k] = (rest + ahead[..., None]).masked_fill(barred[k], 0)
+        found = torch.where(fits, found, uncharged(mdp, losses))
+        if (fits := found.amin((1, 2, 3), keepdim=True) >= -1e-9).all():
+            break
+    return found.clamp(0, 1), bool(fits.all())
+
+
 def _random_losses(mdp: MDP, seed: int) -> Tensor:
     table = generator(seed, "random losses").random(mdp.layout.pair_shape)
-    return torch.from_numpy(table).expand_as(mdp.loss)
+    return uncharged(mdp, torch.from_numpy(table).expand_as(mdp.loss))
 
 
 def _equal_part(parts: int, total: int, episodes: np.ndarray) -> np.ndarray:

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from occupancy.adversaries._ended import scheduling, uncharged, unmoved
 from occupancy.adversaries._reactive import as_it_occurred
-from occupancy.adversaries._schedule import Entries, Schedule
+from occupancy.adversaries._schedule import Entries, Schedule, kernel_entries, loss_entries
 from occupancy.environments._mdp import MDP, require_mdp
 from occupancy.environments.formats._npz import read_arrays
 from occupancy.environments.formats._stored_kernels import PARTS, restored, stored
 from occupancy.structure.checks import checked_path, whole_number
-from occupancy.structure.host import on_host
+from occupancy.structure.kernels import Kernels
 
 Frozen = dict[str, np.ndarray]
 _ARRAYS = (*(f"kernels_{part}" for part in PARTS), "losses", "bernoulli", "entries")
@@ -51,7 +52,7 @@ class Replay:
     run: int = 0
     _arrays: Frozen | None = field(default=None, repr=False)
 
-    @on_host
+    @scheduling
     def schedule(self, mdp: MDP, episodes: int) -> Schedule:
         """The first `episodes` episodes of the attack. `mdp` must have the layout that it had."""
         require_mdp(mdp)
@@ -61,6 +62,8 @@ class Replay:
             raise ValueError(f"the frozen attack has the runs 0 to {runs - 1}, and not {run}")
         if whole_number("episodes", episodes, least=1) > length:
             raise ValueError(f"the frozen attack has {length:,} episodes, and not {episodes:,}")
-        kernels = restored("kernels", mdp.layout, arrays)
-        tables = Entries(mdp.layout, kernels, arrays["losses"], length, bool(arrays["bernoulli"]))
+        kernels = kernel_entries(mdp.layout, restored("kernels", mdp.layout, arrays))
+        kernels = Kernels(mdp.layout, unmoved(mdp, kernels.members), kernels.shape)
+        losses = uncharged(mdp, loss_entries(mdp.layout, arrays["losses"]))
+        tables = Entries(mdp.layout, kernels, losses, length, bool(arrays["bernoulli"]))
         return as_it_occurred(tables, run, arrays["entries"][run, :, :episodes])

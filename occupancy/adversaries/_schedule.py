@@ -39,6 +39,8 @@ _COPIES_OF_A_TABLE = 4  # while it is built and checked
 class Entries:
     """The tables of a schedule, of either kind."""
 
+    _maker: Any = None  # the built-in adversary that made it
+
     def __init__(
         self, layout: Layout, kernels: Any, losses: Any, episodes: int, bernoulli: bool
     ) -> None:
@@ -46,10 +48,9 @@ class Entries:
         self.episodes = whole_number("episodes", episodes, least=1)
         require_episodes(self.episodes)
         self.bernoulli = checked_flag("bernoulli", bernoulli)
-        table = _kernel_entries(layout, kernels)
-        losses = checked_loss("losses", layout, _entries("losses", losses, layout.pair_shape))
-        entries = table.shape[0]
-        (runs,) = run_axis(kernels=table.shape[1:], losses=losses.shape[1:-3]) or (1,)
+        table = kernel_entries(layout, kernels)
+        losses, entries = loss_entries(layout, losses), table.shape[0]
+        (runs,) = run_axis(kernels=table.shape[1:], losses=losses.squeeze(1).shape[1:-3]) or (1,)
         require_memory(
             f"the regret tables of {entries:,} kernels by {len(losses):,} losses",
             64 * entries * len(losses) * runs,
@@ -57,7 +58,6 @@ class Entries:
         copies = 1 if table.shape[1:] else runs
         members = [kernel for kernel in table.members for _ in range(copies)]
         self._kernels = Kernels(layout, members, (entries, runs))
-        losses = losses.reshape(len(losses), -1, *layout.pair_shape)
         self.losses = losses.expand(-1, runs, -1, -1, -1).contiguous()
 
     @property
@@ -70,6 +70,9 @@ class Entries:
         entries, mdps = self._kernels.shape
         members = self._kernels.members[run % mdps :: mdps]
         return Kernels(self.layout, members, (entries,)), self.losses[:, run % mdps]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_maker": None}  # it may hold a loss part that cannot be pickled
 
     def __repr__(self) -> str:
         sizes = f"kernels={self._kernels.shape[0]}, losses={len(self.losses)}"
@@ -236,7 +239,13 @@ def _entry_axes(name: str, found: tuple[int, ...], shape: tuple[int, ...]) -> tu
     return axes[:1] if axes[1:] == (1,) else axes
 
 
-def _kernel_entries(layout: Layout, kernels: Any) -> Kernels:
+def loss_entries(layout: Layout, losses: Any) -> Tensor:
+    """`[J, M, L, W, A]`."""
+    losses = checked_loss("losses", layout, _entries("losses", losses, layout.pair_shape))
+    return losses.reshape(len(losses), -1, *layout.pair_shape)
+
+
+def kernel_entries(layout: Layout, kernels: Any) -> Kernels:
     def is_dense(table: Any) -> bool:
         return not (is_sparse(table) or isinstance(table, Kernels | KernelPolytope))
 

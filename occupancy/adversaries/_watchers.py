@@ -13,13 +13,13 @@ from torch import Tensor
 
 from occupancy.adversaries._adversary import Front
 from occupancy.adversaries._attack_kernels import unattacked
+from occupancy.adversaries._ended import scheduling, uncharged
 from occupancy.adversaries._optimum import TIE, optimum
 from occupancy.adversaries._reactive import ReactiveSchedule, View
 from occupancy.adversaries._schedule import require_tables
 from occupancy.environments._mdp import MDP, require_mdp
 from occupancy.ops.steps import KernelSteps
 from occupancy.structure.checks import real_number, whole_number
-from occupancy.structure.host import on_host
 from occupancy.structure.kernels import Kernels
 from occupancy.structure.random import generator
 from occupancy.tensor.values import greedy, occupancies
@@ -53,7 +53,7 @@ class Chaser:
         self.patterns = whole_number("patterns", self.patterns, least=1)
         self.seed = whole_number("the attack's seed", self.seed, least=0)
 
-    @on_host
+    @scheduling
     def schedule(self, mdp: MDP, episodes: int) -> ReactiveSchedule:
         """Its tables and its way of choosing among them, for `episodes` episodes on `mdp`."""
         require_mdp(mdp)
@@ -68,7 +68,7 @@ class Chaser:
         return ReactiveSchedule(
             layout,
             unattacked(mdp),
-            losses.clamp_max(1),
+            uncharged(mdp, losses.clamp_max(1)),
             _costliest,
             episodes=episodes,
             bernoulli=mdp.bernoulli if self.bernoulli is None else self.bernoulli,
@@ -119,7 +119,7 @@ class Ambush:
         names = ("budget", "kernel", "path", "outcome", "seed")
         return Front(**{name: getattr(self, name) for name in names})
 
-    @on_host
+    @scheduling
     def schedule(self, mdp: MDP, episodes: int) -> ReactiveSchedule:
         """Its tables and its way of choosing among them, for `episodes` episodes on `mdp`."""
         require_mdp(mdp)

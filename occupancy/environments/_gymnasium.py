@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -11,12 +11,12 @@ import torch
 from occupancy.environments._mdp import MDP, Grid
 from occupancy.environments._unrolled import Transitions, from_entries
 from occupancy.environments._unrolling import unroll
+from occupancy.environments._wrappers import STARTS, nested, outermost, reward_changes
 from occupancy.environments.formats._ids import with_end
 from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.host import on_host
 from occupancy.structure.inputs import ROW_TOLERANCE, as_table
 
-_STARTS = ("initial_state_distrib", "initial_state_dist", "isd")
 _MOVES = {  # of each action, in rows down and columns right
     "FrozenLakeEnv": ((0, -1), (1, 0), (0, 1), (-1, 0)),
     "CliffWalkingEnv": ((-1, 0), (0, 1), (1, 0), (0, -1)),
@@ -24,11 +24,14 @@ _MOVES = {  # of each action, in rows down and columns right
 
 
 @on_host
-def from_gymnasium(env: Any, *, horizon: int | None = None, start: Any = None) -> MDP:
+def from_gymnasium(
+    env: Any, *, horizon: int | None = None, start: Any = None, ignore: Iterable[str] = ()
+) -> MDP:
     """The MDP of a Gymnasium environment that has a table `P`, or a `transition_matrix`.
 
-    The table is the outermost that the environment or a wrapper has. What wrappers do to steps is
-    not seen. States numbered from 0 keep their numbers. Others are sorted, and `state_names` and
+    The table is the outermost that the environment or a wrapper has. A wrapper outside it that
+    does plain arithmetic on rewards is applied, and one that may change anything else is refused.
+    States numbered from 0 keep their numbers. Others are sorted, and `state_names` and
     `action_names` list them. A transition that terminates leads to one more state, the last,
     which is absorbing and earns 0.
 
@@ -36,6 +39,7 @@ def from_gymnasium(env: Any, *, horizon: int | None = None, start: Any = None) -
         env: the environment.
         horizon: the steps in an episode. By default, the environment's shortest time limit.
         start: a state or a distribution over the states. By default, the environment's.
+        ignore: the class names of wrappers to read past, such as one of yours that only logs.
 
     Example:
         >>> import gymnasium
@@ -44,40 +48,46 @@ def from_gymnasium(env: Any, *, horizon: int | None = None, start: Any = None) -
         0.744
     """
     task = getattr(env, "unwrapped", env)
-    name, table = type(task).__name__, _outermost(env, "P")
-    if table is None and _outermost(env, "transition_matrix") is None:
+    name, table = type(task).__name__, outermost(env, "P")
+    if table is None and outermost(env, "transition_matrix") is None:
         raise ValueError(
             f"{name} has no transition table P and no transition_matrix. To learn from its steps "
             f"alone, use occupancy.environments.StepAdapter"
         )
-    if getattr(task, "fickle_passenger", False):
-        raise ValueError(f"the table of {name} leaves out fickle_passenger: use StepAdapter")
+    changes = reward_changes(env, ignore=_checked_names(ignore), has_start=start is not None)
     if horizon is None:
         horizon = _time_limit(env)
     if horizon is None:
         raise ValueError(f"{name} has no time limit, so it needs a horizon")
     horizon = whole_number("horizon", horizon, least=1)
     if start is None:
-        start = _outermost(env, *_STARTS)
+        start = outermost(env, *STARTS)
     if start is None:
         raise ValueError(f"{name} has no initial_state_distrib, so it needs a start")
     if table is None:
-        if (reward := _outermost(env, "reward_matrix")) is None:
+        if (reward := outermost(env, "reward_matrix")) is None:
             raise ValueError(f"{name} has a transition_matrix, but no reward_matrix")
-        return unroll(_outermost(env, "transition_matrix"), reward, horizon=horizon, start=start)
-    mdp = _from_table(name, table, horizon, start)
-    if name in _MOVES and table is task.P:
+        return unroll(outermost(env, "transition_matrix"), reward, horizon=horizon, start=start)
+    mdp = _from_table(name, table, changes, horizon, start)
+    if name in _MOVES and table is getattr(task, "P", None):
         mdp.grid = Grid(getattr(task, "shape", None) or (task.nrow, task.ncol), _MOVES[name])
     return mdp
 
 
-def _from_table(name: str, table: Any, horizon: int, start: Any) -> MDP:
+def _checked_names(ignore: Any) -> list[str]:
+    names = list(ignore) if isinstance(ignore, Iterable) and not isinstance(ignore, str) else [None]
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f"ignore must list the class names of wrappers, got {ignore!r}")
+    return names
+
+
+def _from_table(name: str, table: Any, changes: list[Callable], horizon: int, start: Any) -> MDP:
     by_state = {state: dict(_items(own)) for state, own in _items(table)}
     states, actions = _numbered(by_state), _numbered({a for own in by_state.values() for a in own})
     is_renamed = list(states) != list(range(len(states)))
     if not is_renamed and all(isinstance(a, int) and 0 <= a < 1 << 31 for a in actions):
         actions = {action: action for action in actions}
-    entries = torch.tensor(_entries(name, by_state, states, actions), dtype=torch.float64)
+    entries = torch.tensor(_entries(name, by_state, changes, states, actions), dtype=torch.float64)
     state, action, successor = entries[:, :3].long().T
     can_end = bool((successor == len(states)).any())
     weights = _start_weights(start, states)
@@ -88,6 +98,7 @@ def _from_table(name: str, table: Any, horizon: int, start: Any) -> MDP:
         horizon=horizon,
         start=torch.cat([weights, weights.new_zeros(int(can_end))]),
     )
+    mdp.end_states = (len(states),) * can_end
     if is_renamed:
         names = tuple(map(str, states))
         mdp.state_names = with_end(names) if can_end else names
@@ -122,6 +133,7 @@ def gymnasium_task(
     horizon: int | None = None,
     start: Any = None,
     options: Mapping[str, Any] | None = None,
+    ignore: Iterable[str] = (),
 ) -> MDP:
     """The MDP of `gymnasium.make(name, **options)`. It needs the extra `occupancy[gymnasium]`.
 
@@ -148,26 +160,13 @@ def gymnasium_task(
     except (gymnasium.error.Error, TypeError, KeyError) as error:
         raise ValueError(f"Gymnasium cannot make {name}: {error}") from None
     with contextlib.closing(env):
-        return from_gymnasium(env, horizon=horizon, start=start)
-
-
-def _nested(env: Any) -> Iterator[Any]:
-    """The environment and all that it wraps, outermost first."""
-    while env is not None:
-        yield env
-        env = getattr(env, "__dict__", {}).get("env")  # older wrappers pass other names on
-
-
-def _outermost(env: Any, *names: str) -> Any:
-    levels = (*_nested(env), getattr(env, "unwrapped", env))
-    found = (getattr(level, name, None) for level in levels for name in names)
-    return next((value for value in found if value is not None), None)
+        return from_gymnasium(env, horizon=horizon, start=start, ignore=ignore)
 
 
 def _time_limit(env: Any) -> int | None:
     """The step at which the first of the environment's time limits ends an episode."""
-    limits = [getattr(level, "__dict__", {}).get("_max_episode_steps") for level in _nested(env)]
-    own = _outermost(env, "horizon") if _outermost(env, "P") is None else None
+    limits = [getattr(level, "__dict__", {}).get("_max_episode_steps") for level in nested(env)]
+    own = outermost(env, "horizon") if outermost(env, "P") is None else None
     stated = getattr(getattr(env, "spec", None), "max_episode_steps", None)
     return min(
         filter(None, [*limits, int(own) if isinstance(own, Integral) else None]), default=stated
@@ -175,7 +174,11 @@ def _time_limit(env: Any) -> int | None:
 
 
 def _entries(
-    name: str, by_state: dict[Any, dict], states: dict[Any, int], actions: dict[Any, int]
+    name: str,
+    by_state: dict[Any, dict],
+    changes: list[Callable],
+    states: dict[Any, int],
+    actions: dict[Any, int],
 ) -> list[tuple[int, int, int, float, float]]:
     """Each is a state, action, successor, probability and reward. The end is the last state."""
     entries = []
@@ -188,6 +191,8 @@ def _entries(
             if not abs(total - 1) <= ROW_TOLERANCE:
                 raise ValueError(f"{place} has probabilities that sum to {total:.10g}, not 1")
             for probability, successor, reward, terminated in outcomes:
+                for change in changes:
+                    reward = change(reward)
                 if probability < 0 or not math.isfinite(reward):
                     raise ValueError(f"{place} has probability {probability} and reward {reward}")
                 index = len(states) if terminated else states.get(_plain(successor))

@@ -1,5 +1,7 @@
 """A layered MDP."""
 
+import copy
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from torch import Tensor
 from occupancy.ops.steps import KernelSteps
 from occupancy.projection._polytopes import KernelPolytope
 from occupancy.projection._stationary import StationaryPolytope
-from occupancy.structure.checks import trailing_shape
+from occupancy.structure.checks import trailing_shape, whole_number
 from occupancy.structure.host import on_host
 from occupancy.structure.inputs import (
     as_table,
@@ -141,6 +143,47 @@ class MDP:
         if attack is not None and attack.shape not in ((), self._kernels.shape):
             raise ValueError("attack_kernel must be one kernel, or one for each run of kernel")
         self._attack = attack and attack.for_runs(self._kernels.shape)
+
+    @property
+    def end_states(self) -> tuple[int, ...]:
+        """The states in which an episode has ended. No built-in adversary changes anything there.
+
+        A source marks them by a terminal flag or a target. Set it to mark absorbing states of your
+        own, by their numbers in `layout.state_ids`.
+
+        Example:
+            >>> mdp = environments.example()
+            >>> mdp.end_states = [mdp.state_names.index("stranded")]
+            >>> mdp.end_states
+            (3,)
+        """
+        ends, ids = self.layout._ends, self.layout.state_ids
+        if not ends or ids is None:
+            return ends
+        layer, state = np.isin(ids[:-1].numpy(), ends).nonzero()
+        pair, action = self.layout.available.numpy()[layer, state].nonzero()
+        layer, state, left = layer[pair], state[pair], set()
+        for kernel in self._kernels.members:  # an edit may have given one a way out
+            row, successor = kernel.rows[kernel.row_of[layer, state, action]].nonzero()
+            source = ids.numpy()[layer, state][row]
+            left.update(source[ids.numpy()[layer[row] + 1, successor] != source].tolist())
+        return tuple(end for end in ends if end not in left)
+
+    @end_states.setter
+    def end_states(self, states: Iterable[int]) -> None:
+        if not np.iterable(states):
+            raise ValueError(f"end_states must list the numbers of states, got {states!r}")
+        ends = sorted({whole_number("each of end_states", state, least=0) for state in states})
+        marked, ids = copy.copy(self), self.layout.state_ids
+        marked.layout = copy.copy(self.layout)  # other MDPs may share it
+        marked.layout._ends = tuple(ends)
+        if ends and ids is None:
+            raise ValueError(f"end_states names states by layout.state_ids, and {self} has none")
+        if ids is not None and len(ids) > 1 and (unknown := set(ends) - set(ids.unique().tolist())):
+            raise ValueError(f"end_states has {min(unknown)}, which is no state of {self}")
+        if leaky := set(ends) - set(marked.end_states):
+            raise ValueError(f"end_states has {min(leaky)}, but an action leaves that state")
+        self.layout = marked.layout
 
     def stationary(self) -> StationaryTables:
         """Copies of the tables that every step shares, for an MDP that was made from such.

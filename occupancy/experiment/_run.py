@@ -31,7 +31,12 @@ from occupancy.experiment.storage._checkpoint import (
     why_not_saveable,
 )
 from occupancy.experiment.storage._folder import RunFolder
-from occupancy.experiment.storage._going_on import require_extensible, require_same_observations
+from occupancy.experiment.storage._going_on import (
+    is_finished,
+    require_extensible,
+    require_same_observations,
+    require_spared_ends,
+)
 from occupancy.experiment.storage._identity import FOLLOW_EPISODES, identity_by_contents
 from occupancy.experiment.storage._origin import Origin
 from occupancy.experiment.storage._results import read_result, write_result
@@ -112,11 +117,12 @@ def run(
     else:
         identity = identity_by_contents(experiment, runs)
         home = RunFolder(Path(folder), identity, overwrite=overwrite, derived=FOLLOW_EPISODES)
-        is_finished = home.finished()
+        is_complete = is_finished(experiment, home)
         if not overwrite:
             require_same_observations(experiment, home)
-        if is_finished:
+        if is_complete:
             return read_result(home.path)
+        require_spared_ends(experiment, home)
         require_extensible(experiment, home)
         with home.claimed():
             result = conduct(experiment, home, home.log)
@@ -131,8 +137,7 @@ def _opened_accounts(
     """From the folder's latest state, which the agent then has too, or else from the start."""
     schedule, ledger = experiment.schedule, None
     if folder and (path := folder.latest_state()):
-        digests = [identity.digest() for identity in (folder.identity, folder.shorter) if identity]
-        ledger = restore(path, read_checkpoint(path, *digests), experiment.agent)
+        ledger = restore(path, read_checkpoint(path, *folder.digests()), experiment.agent)
         say(f"Resuming after episode {ledger.played:,}.")
         if ledger.recorded[-1] == schedule.episodes:
             return ledger

@@ -42,6 +42,8 @@ class Layout:
         22
     """
 
+    _ends: tuple[int, ...] = ()  # `MDP.end_states`, here so that an MDP built anew has them too
+
     @torch.inference_mode(False)  # its masks must be usable in a later backward pass
     def __init__(
         self,

@@ -43,6 +43,7 @@ def read_csv(source: Any, *, horizon: int, start: object, outcome: object, colum
         start=first,
     )
     mdp.state_names, mdp.action_names = states, actions
+    mdp.end_states = (len(states) - 1,) if ends.any() else ()
     return mdp
 
 

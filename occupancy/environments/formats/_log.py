@@ -76,6 +76,7 @@ def estimate_mdp(
     first = torch.bincount(firsts, minlength=len(states)).double() / len(firsts)
     mdp = from_entries(steps, reward, (len(states), len(actions)), horizon=horizon, start=first)
     mdp.state_names, mdp.action_names = states, actions
+    mdp.end_states = (len(states) - 1,) * can_end
     tables = mdp.stationary()
     visits = torch.zeros_like(tables.reward).index_put_(steps[:2], steps[3], accumulate=True)
     # A union bound over both ends of each chance and each mean reward, and over every count.

@@ -29,6 +29,7 @@ def read_tra(path: Path, *, horizon: int, start: object, target: str | None) -> 
         start=first,
     )
     mdp.action_names = model.action_names and model.action_names[: mdp.layout.actions]
+    mdp.end_states = () if is_target is None else np.flatnonzero(is_target).tolist()
     return mdp
 
 

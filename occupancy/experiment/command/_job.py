@@ -27,8 +27,8 @@ from occupancy.experiment.command._isolation import isolated
 from occupancy.experiment.command._sweep import record_job, task_overrides
 from occupancy.experiment.storage import _format as files
 from occupancy.experiment.storage._fingerprints import tables_fingerprint
-from occupancy.experiment.storage._folder import RunFolder
-from occupancy.experiment.storage._going_on import require_extensible
+from occupancy.experiment.storage._folder import AnotherRunError, RunFolder
+from occupancy.experiment.storage._going_on import require_extensible, require_spared_ends
 from occupancy.experiment.storage._identity import BUILT_TABLES, Identity
 from occupancy.structure.inputs import checked_flag
 
@@ -50,6 +50,7 @@ class Failure(NamedTuple):
     details: str  # the traceback
     foreseen: bool  # bad input or a file system's refusal, as opposed to a bug
     resumable: bool  # the same command may succeed, once the disk has room
+    in_anothers_folder: bool = False
 
     @classmethod
     def of(cls, error: Exception) -> "Failure":
@@ -57,7 +58,8 @@ class Failure(NamedTuple):
         cause = str(error) if foreseen else f"{type(error).__name__}: {error}"
         cause = " ".join([cause, *getattr(error, "__notes__", ())])
         details = "".join(traceback.format_exception(error))
-        return cls(cause, details, foreseen, resumable=isinstance(error, OSError))
+        resumable, in_anothers = isinstance(error, OSError), isinstance(error, AnotherRunError)
+        return cls(cause, details, foreseen, resumable, in_anothers)
 
 
 class Job:
@@ -89,7 +91,7 @@ class Job:
         except Exception as error:
             failure = Failure.of(error)
         if failure and (self.path / files.SETTINGS).exists():
-            self._folder.record_failure(failure.cause, failure.details)
+            self._record(failure)
         with contextlib.suppress(OSError):
             self.path.rmdir()  # Hydra made it, and bad input left it empty
         return failure
@@ -119,13 +121,17 @@ class Job:
             failure = Failure.of(error)
         job = f"#{number}{_own_name(sweep, self.path, number)}"
         if failure:
-            self._folder.record_failure(failure.cause, failure.details)
+            self._record(failure)
             record("failed", cause=failure.cause)
             show(f"{job} failed")
             return None
         record("finished")
         show(f"{job} {verb}: {in_brief(summary)}")
         return summary["regret"]["mean"]
+
+    def _record(self, failure: Failure) -> None:
+        if not failure.in_anothers_folder:
+            self._folder.record_failure(failure.cause, failure.details)
 
     def _read_config(self) -> None:
         config, choices = self._unresolved, self._hydra.runtime.choices
@@ -167,6 +173,7 @@ class Job:
                 fingerprints=folder.identity.fingerprints | built
             )
             folder.finished()  # looks again, now that the tables are known
+            require_spared_ends(experiment, folder)
             require_extensible(experiment, folder)
             with folder.claimed():
                 folder.log(f"Started: {shlex.join(self._overrides)}")

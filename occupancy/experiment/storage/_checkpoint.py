@@ -15,6 +15,7 @@ from occupancy.experiment.storage._origin import Origin
 from occupancy.structure.files import replacing
 from occupancy.structure.protocol import Agent
 
+SPARES_ENDS = "spares_ends"  # absent where adversaries could still revive an ended episode
 _WAY_OUT = "Delete it, or pass overwrite=true, to start the run again"
 
 
@@ -36,6 +37,7 @@ def save_checkpoint(path: Path, identity: str, origin: Origin, agent: Any, ledge
         "format_version": FORMAT_VERSION,
         "identity": identity,
         "origin": origin._asdict(),
+        SPARES_ENDS: True,
         "ledger": ledger.state_dict(),
         "agent": agent.state_dict(),
         "policy": agent.policy(),

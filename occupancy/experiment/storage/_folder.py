@@ -14,6 +14,10 @@ from occupancy.experiment.storage._identity import Identity
 _WAY_OUT = "Choose another folder, or pass overwrite=true to replace it"
 
 
+class AnotherRunError(ValueError):
+    """The folder is not this run's, so it is left as it is."""
+
+
 class RunFolder:
     """The folder of the run with this identity.
 
@@ -92,8 +96,16 @@ class RunFolder:
         paths = (self / files.CHECKPOINT, self / files.FINAL)
         return next((path for path in paths if path.exists()), None)
 
+    def state_to_go_on_from(self) -> Path | None:
+        """`latest_state` before the folder is claimed, unless that would clear it."""
+        return self.latest_state() if self._holds_this_run() else None
+
+    def digests(self) -> list[str]:
+        """Those that its state may bear."""
+        return [identity.digest() for identity in (self.identity, self.shorter) if identity]
+
     def holds_another_run(self, difference: str) -> ValueError:
-        return ValueError(f"{self.path} holds another run: {difference}. {_WAY_OUT}")
+        return AnotherRunError(f"{self.path} holds another run: {difference}. {_WAY_OUT}")
 
     def not_extensible(self, reason: str) -> ValueError:
         assert self.shorter is not None

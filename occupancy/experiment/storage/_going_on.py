@@ -1,13 +1,70 @@
 """Whether an experiment may go on from a folder's run, by what that run began with."""
 
+import contextlib
+import copy
+import warnings
+
 from occupancy.adversaries import ReactiveSchedule, Schedule
 from occupancy.adversaries._dependence import keys_that_follow_episodes
+from occupancy.adversaries._ended import without_ends
 from occupancy.experiment._experiment import Experiment
-from occupancy.experiment.storage._checkpoint import (
-    read_checkpoint,
-)
-from occupancy.experiment.storage._folder import RunFolder
+from occupancy.experiment.storage._checkpoint import SPARES_ENDS, read_checkpoint
+from occupancy.experiment.storage._fingerprints import schedule_fingerprint
+from occupancy.experiment.storage._folder import AnotherRunError, RunFolder
+from occupancy.experiment.storage._identity import SCHEDULE_TABLES
 from occupancy.experiment.storage._origin import Origin
+
+_REVIVED = (
+    "it is from an earlier release, in which this adversary moved or charged episodes that had "
+    "ended. It no longer does, so the schedule has changed"
+)
+
+
+def _revived_tables(experiment: Experiment) -> str | None:
+    """The digest that the schedule had while adversaries ignored ends, if that is another."""
+    mdp, schedule, adversary = experiment.mdp, experiment.schedule, experiment.adversary
+    maker = adversary if hasattr(adversary, "schedule") else schedule._maker
+    if maker is not None and mdp.end_states:
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            then = schedule_fingerprint(maker.schedule(without_ends(mdp), schedule.episodes))
+            return None if then == schedule_fingerprint(schedule) else then
+    return None
+
+
+def is_finished(experiment: Experiment, folder: RunFolder) -> bool:
+    """`folder.finished()`, for an identity that holds the digest of the schedule."""
+    try:
+        return folder.finished()
+    except AnotherRunError as refusal:
+        if (tables := _revived_tables(experiment)) is None:
+            raise
+        earlier, now = copy.copy(folder), folder.identity
+        earlier.identity = now._replace(fingerprints=now.fingerprints | {SCHEDULE_TABLES: tables})
+        try:
+            is_complete = earlier.finished()
+        except AnotherRunError:
+            raise refusal from None
+    if not is_complete:
+        raise folder.holds_another_run(_REVIVED)
+    warnings.warn(f"{folder.path} is returned as it was played: {_REVIVED}", stacklevel=3)
+    return True
+
+
+def require_spared_ends(experiment: Experiment, folder: RunFolder) -> None:
+    """Refuse to go on from a state that was reached by reviving or charging ended episodes."""
+    if not experiment.mdp.end_states or (path := folder.state_to_go_on_from()) is None:
+        return
+    if SPARES_ENDS in (state := read_checkpoint(path, *folder.digests())):
+        return
+    schedule, then = experiment.schedule, state.get("origin")
+    is_same = (  # as a shorter run may be, even if the longer one is not
+        then
+        and isinstance(schedule, Schedule)
+        and then["episodes"] <= schedule.episodes
+        and then["schedule"] == Origin.of(schedule, experiment.agent, then["episodes"]).schedule
+    )
+    if not is_same and _revived_tables(experiment):
+        raise folder.holds_another_run(_REVIVED)
 
 
 def require_same_observations(experiment: Experiment, folder: RunFolder) -> None:
@@ -31,8 +88,7 @@ def require_extensible(experiment: Experiment, folder: RunFolder) -> None:
     if isinstance(experiment.schedule, ReactiveSchedule):
         raise folder.not_extensible("a run against an adversary who watches cannot be extended")
     agent, path = experiment.agent, folder.latest_state()
-    digests = folder.shorter.digest(), folder.identity.digest()
-    if path is None or "origin" not in (state := read_checkpoint(path, *digests)):
+    if path is None or "origin" not in (state := read_checkpoint(path, *folder.digests())):
         raise folder.not_extensible("it has kept no state to go on from")
     then = Origin(**state["origin"])
     if then.episodes > experiment.schedule.episodes:
