@@ -8,6 +8,7 @@ from torch import Tensor
 from agents._shell.learner import NO_LIMIT, Learner
 from agents._shell.stateful import take
 from occupancy import Layout, Trajectory
+from occupancy.ops.devices import solving_device
 from occupancy.ops.runs import spent
 from occupancy.structure.checks import first_index
 
@@ -63,7 +64,9 @@ class BaseAgent(Learner):
         """Forget all that the runs with indices `rows` have learnt."""
 
     def _policy(self, runs: Tensor | None) -> Tensor:
-        return take(self.choose().detach(), runs).to(torch.float64, copy=True)
+        policy = self.choose().detach()
+        policy = policy.to(solving_device(policy.device))
+        return take(policy, runs).to(torch.float64, copy=True)
 
     def _learn(self, trajectory: Trajectory, runs: Tensor | None) -> None:
         if runs is None:

@@ -10,6 +10,7 @@ from agents._shell.part import Part
 from agents._shell.saving import entry
 from agents.rules import bonus as rule
 from occupancy import Layout
+from occupancy.ops.devices import in_double
 from occupancy.ops.runs import Own
 from occupancy.ops.values import Value
 from occupancy.structure.checks import whole_number
@@ -66,7 +67,7 @@ class AmortizedBonus(BonusHolder, Part):
 
     @property
     def paid(self) -> Tensor:
-        return self._held_tables()[rule.FORMAT.paid]
+        return self._shown(self._held_tables()[rule.FORMAT.paid])
 
     def forward(self, upper: Tensor, rows: Tensor | None = None) -> Tensor:
         """Count a round and return its bonus, `[n, L, W, 1]`. Calling the module calls this.
@@ -88,8 +89,9 @@ class AmortizedBonus(BonusHolder, Part):
         if found not in (by_pair, by_state):
             raise ValueError(f"upper must have shape {by_pair} or {by_state}, got {found}")
         without_gradient("upper", upper, self._cure)
-        reach = upper.detach().double().sum(-1).to(self.paid.device).contiguous()
-        return self._tables.perform(self._pay_one, runs, reach)[0].unsqueeze(-1).to(upper)
+        reach = in_double(upper.detach(), self._tables.device).sum(-1).contiguous()
+        (bonus,) = self._tables.perform(self._pay_one, runs, reach)
+        return bonus.unsqueeze(-1).to(upper.dtype).to(upper.device)
 
     def reset(self, rows: Tensor | None = None) -> None:
         """Start afresh in the runs whose int64 indices are `rows`: by default, in all."""

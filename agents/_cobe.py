@@ -85,7 +85,7 @@ class COBE(RuleAgent):
             **options,
         )
         self._wrap(self.base._tables, ())
-        self._hold_keys("master.draws.keys", "cobe", seed)
+        self._hold_keys("master.draws.keys", "cobe")
         self._begin()
 
     @property

@@ -100,6 +100,10 @@ class ConfidenceSet(SetHolder, Part):
 
     @property
     def epoch(self) -> Tensor:
+        return self._shown(self._epoch)
+
+    @property
+    def _epoch(self) -> Tensor:
         return self._held_tables()[rule.FORMAT.epoch]
 
     @property
@@ -113,9 +117,12 @@ class ConfidenceSet(SetHolder, Part):
     @property
     def polytope(self) -> BoxPolytope:
         """The occupancy measures of all policies under all kernels in the set."""
-        if self._polytope is None or self._polytope.lower.device != self.epoch.device:
+        device = self._shown_on or self._tables.device
+        if self._polytope is None or self._polytope.lower.device != device:
             with torch.inference_mode(False):
-                self._polytope = BoxPolytope(self.layout, *self._dense_bounds(None))
+                self._polytope = BoxPolytope(
+                    self.layout, *map(self._shown, self._dense_bounds(None))
+                )
         return self._polytope
 
     def observe(self, trajectory: Trajectory, rows: Tensor | None = None) -> Tensor | None:
@@ -124,21 +131,21 @@ class ConfidenceSet(SetHolder, Part):
         Returns:
             The indices of the runs whose epoch it ended, or None if there are none.
         """
-        runs, before = self._checked_runs(rows), self.epoch.clone()
+        runs, before = self._checked_runs(rows), self._epoch.clone()
         count = self.runs if runs is None else len(runs)
         trajectory = as_tensors(trajectory, count, self.layout.horizon, before.device)
         checked_episodes(self.layout, trajectory, runs)
         self._tables.perform(self._observe_one, runs, *trajectory)
-        ended = take(self.epoch > before, runs).nonzero()[:, 0]
+        ended = take(self._epoch > before, runs).nonzero()[:, 0]
         if not len(ended):
             return None
         ended = ended if runs is None else take(runs, ended)
         self._refresh(ended)
-        return ended
+        return self._shown(ended)
 
     def counts(self, rows: Tensor | None = None) -> Tensor:
         """How often each transition has been seen so far in the runs `rows`, `[n, L, W, A, W]`."""
-        return self._dense_counts(rule.FORMAT.live, rows)
+        return self._shown(self._dense_counts(rule.FORMAT.live, rows))
 
     def mean(self, rows: Tensor | None = None) -> Tensor:
         """The empirical kernel of the epoch in the runs `rows`, `[n, L, W, A, W]`.
@@ -149,11 +156,11 @@ class ConfidenceSet(SetHolder, Part):
         counts = torch.where(
             counts.sum(-1, keepdim=True) > 0, counts, self.layout.triples().to(counts)
         )
-        return counts / counts.sum(-1, keepdim=True).clamp_min(1)
+        return self._shown(counts / counts.sum(-1, keepdim=True).clamp_min(1))
 
     def width(self, rows: Tensor | None = None) -> Tensor:
         """The mean width of the intervals in the runs `rows`, `[n]`. It is 1 until they shrink."""
-        return self._tables.perform(self._width_of_one, self._checked_runs(rows))[0]
+        return self._shown(self._tables.perform(self._width_of_one, self._checked_runs(rows))[0])
 
     def reset(self, rows: Tensor | None = None) -> None:
         """Forget every count in the runs `rows`."""
@@ -182,9 +189,9 @@ class ConfidenceSet(SetHolder, Part):
 
     def _refresh(self, runs: Tensor | None) -> None:
         if self._polytope is not None:
-            runs = torch.arange(self.runs, device=self.epoch.device) if runs is None else runs
+            runs = torch.arange(self.runs, device=self._tables.device) if runs is None else runs
             for held, new in zip((self.lower, self.upper), self._dense_bounds(runs), strict=True):
-                held.index_copy_(0, runs, new)
+                held.index_copy_(0, self._shown(runs), self._shown(new))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_polytope": None})
@@ -197,7 +204,7 @@ class ConfidenceSet(SetHolder, Part):
         )
         allowance = (self.epoch_growth * frozen.sum(-1)).clamp_min(1) - live.sum(-1)
         corruption = self._held_tables()["confidence.corruption"]
-        return (corruption, live, frozen, allowance, *self._dense_bounds(None), self.epoch)
+        return (corruption, live, frozen, allowance, *self._dense_bounds(None), self._epoch)
 
     def _adopt(self, saved: dict[str, Any]) -> None:
         keys = ("corruption", "epoch")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +22,7 @@ from agents.rules import corral as rule
 from occupancy import Layout
 from occupancy.ops.runs import Own
 from occupancy.ops.values import Operand, minimum, sqrt
-from occupancy.structure.checks import real_number
+from occupancy.structure.checks import plain_number, real_number
 from occupancy.structure.inputs import checked_flag
 
 
@@ -95,7 +96,7 @@ class Corral(Wrapper):
         )
         centred = by_preset(preset, master_centred, paper=False, practical=True)
         self._centred = checked_flag("master_centred", centred)
-        self._given_floor = min_weight
+        self._given_floor = plain_number("min_weight", min_weight)
         self.min_weight = real_number(
             "min_weight", self._floor(longest), most=1 / arms, strict=True
         )
@@ -113,12 +114,12 @@ class Corral(Wrapper):
             preset=preset,
             base=base,
             runs=self.runs * arms,
-            seed=inner_seed(seed, arms),
+            seed=inner_seed(self._seed, arms),
             differentiable=self.differentiable,
             **options,
         )
         self._wrap(self.arms._tables, self.arms._mailboxes)
-        self._hold_keys("master.draws.keys", "corral", seed)
+        self._hold_keys("master.draws.keys", "corral")
         self._begin()
 
     def _default_guesses(self) -> list[float]:
@@ -192,9 +193,8 @@ def _proven_betas(layout: Layout, episodes: int) -> tuple[float, float]:
 
 
 def _checked_guesses(guesses: Iterable[float]) -> tuple[float, ...]:
-    listed = guesses.tolist() if isinstance(guesses, Tensor) else guesses
-    if isinstance(listed, Iterable) and not isinstance(listed, str):
-        numbers = tuple(real_number("each of the guesses", guess) for guess in listed)
+    if np.iterable(guesses) and not isinstance(guesses, str):
+        numbers = tuple(real_number("each of the guesses", guess) for guess in guesses)
         if numbers and len(set(numbers)) == len(numbers):
             return numbers
     raise ValueError(f"guesses must be a list of distinct numbers, got {guesses!r}")

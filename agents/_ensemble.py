@@ -76,7 +76,7 @@ class Ensemble(RuleAgent):
                 self._built_for,
                 {"runs": self.runs},
                 preset=preset,
-                seed=(int(shared["seed"]) + (number + 1) * 2**40) % 2**62,  # no two share draws
+                seed=(self._seed + (number + 1) * 2**40) % 2**62,  # no two share draws
                 options={name: value for name, value in offered.items() if takes(arm, name)},
                 role=f"arm {number}",
             )
@@ -85,7 +85,7 @@ class Ensemble(RuleAgent):
         arm: Any
         for arm in self.arms:
             self._wrap(arm.tables, arm.mailboxes)
-        self._hold_keys("master.draws.keys", "ensemble", shared["seed"])
+        self._hold_keys("master.draws.keys", "ensemble")
         self._begin()
 
     def solver_counts(self) -> dict[str, Tensor]:
@@ -93,7 +93,7 @@ class Ensemble(RuleAgent):
         counts: dict[str, Any] = {}
         for arm in self.arms:
             counts |= {k: counts.get(k, 0) + v for k, v in arm.solver_counts(self.runs).items()}
-        return counts
+        return {name: self._shown(count) for name, count in counts.items()}
 
     def _params(self, own: Own) -> rule.Params:
         return rule.Params(

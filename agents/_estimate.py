@@ -5,6 +5,7 @@ from torch import Tensor
 from agents._shell.trajectory import as_tensors
 from agents.rules import estimate
 from occupancy import Trajectory
+from occupancy.ops.devices import in_double, solving_device
 from occupancy.ops.eager import in_torch
 
 
@@ -28,9 +29,11 @@ def importance_weighted(trajectory: Trajectory, upper: Tensor) -> Tensor:
     shape = upper.shape
     if len(shape) != 4:
         raise ValueError(f"upper must have shape [runs, L, W, A], got {list(shape)}")
-    states, actions, _ = trajectory = as_tensors(trajectory, shape[0], shape[1], upper.device)
+    device = solving_device(upper.device)
+    states, actions, _ = trajectory = as_tensors(trajectory, shape[0], shape[1], device)
     if (
         (states[:, :-1] < 0) | (states[:, :-1] >= shape[2]) | (actions < 0) | (actions >= shape[3])
     ).any():
         raise ValueError("the trajectory holds a state or action that upper does not")
-    return in_torch(estimate.importance_weighted, trajectory, upper.double()).to(upper.dtype)
+    losses = in_torch(estimate.importance_weighted, trajectory, in_double(upper, device))
+    return losses.to(upper.dtype).to(upper.device)

@@ -66,7 +66,9 @@ class GapFTRL(ModelBased, Solving, BonusHolder):
         checked_flag("lump", lump)
         self.regularizer = chosen_regularizer(regularizer)
         self._declare({"regularizer": self.regularizer})
-        self._terms = terms_of(self.regularizer, layout.pair_shape)
+        self._terms = terms_of(
+            self.regularizer, layout.pair_shape, differentiable=self._differentiable
+        )
         self._preset_set(
             shared, delta_power=2, practical_growth=4.0, corruption=corruption, widening=widening
         )

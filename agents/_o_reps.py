@@ -59,7 +59,8 @@ class OREPS(Solving):
         size = self.runs * _BYTES_PER_PAIR * layout.available.numel()
         require_memory(f"{self.runs:,} learners on {layout.available.numel():,} pairs", size)
         self._choose_preset(preset)
-        without_gradient("kernel", kernel)
+        dense = kernel._as_given() if isinstance(kernel, KernelPolytope) else kernel
+        without_gradient("kernel", dense, others_pass=self._differentiable)
         kernels = checked_kernels("kernel", layout, kernel)
         if kernels.shape not in ((), (1,), (self.runs,)):
             raise ValueError(

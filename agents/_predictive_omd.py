@@ -11,7 +11,7 @@ from agents._shell.tracker import Tracker, Tracking
 from agents.rules import predictive_omd as rule
 from occupancy import Layout
 from occupancy.ops.runs import Own
-from occupancy.structure.checks import real_number, whole_number
+from occupancy.structure.checks import plain_number, real_number, whole_number
 
 
 class PredictiveOMD(ModelBased, Solving, Tracker):
@@ -60,6 +60,7 @@ class PredictiveOMD(ModelBased, Solving, Tracker):
         self._hold_scale("trust", "trust", 1.0 if trust is None else trust)
         cap = 10.0 if max_learning_rate is None else max_learning_rate
         self.max_learning_rate = real_number("max_learning_rate", cap, strict=True)
+        solve_every = plain_number("solve_every", solve_every)  # type: ignore[assignment]
         self.solve_every = whole_number("solve_every", solve_every, least=1)
         self._declare({"max_learning_rate": self.max_learning_rate, "solve_every": solve_every})
         self._given_delta = PRACTICAL_DELTA

@@ -58,7 +58,7 @@ class PSRL(RuleAgent):
         pool = by_preset(preset, pool, paper=False, practical=True)
         self._count_in(layout, pool=checked_flag("pool", pool))
         self._group_losses(layout, pool_losses)
-        self._hold_keys("draws.keys", "psrl", shared["seed"])
+        self._hold_keys("draws.keys", "psrl")
         self._begin()
 
     @property

@@ -114,19 +114,19 @@ class Stabilise(Wrapper):
             None if base_doubles else longest,
             {"corruption": theta, "runs": len(theta)},
             preset=preset,
-            seed=inner_seed(seed, levels),
+            seed=inner_seed(self._seed, levels),
             options=options | {"differentiable": self.differentiable or None},
         )
         for source in self.instances.tables.sources.values():
             source.given = self._theta if source.given is theta else source.given
         self._wrap(self.instances.tables, self.instances.mailboxes)
-        self._hold_keys("draws.keys", "stabilise", seed)
+        self._hold_keys("draws.keys", "stabilise")
         self._hold("cutoff", "cutoff", 0.0)
         self._begin()
 
     def announce(self, probability: PerRun) -> None:
         """Reveal the `probability` of feedback for the rounds to come: a number or `[runs]`."""
-        without_gradient("probability", probability)
+        without_gradient("probability", probability, others_pass=self._differentiable)
         w = per_run("probability", probability, self.runs)
         if (w > 1).any():
             real_number("probability", float(w[first_index(w > 1)]), most=1.0)

@@ -31,8 +31,9 @@ def per_run(name: str, value: PerRun, runs: int, *, strict: bool = False) -> Ten
     """`[runs]` in float64 on the CPU: finite, and at least 0, or above it if `strict`."""
     if isinstance(value, bool | int | float | str) or value is None:
         return torch.full((runs,), real_number(name, value, strict=strict), dtype=torch.float64)
-    values = as_tensor(name, value).detach().to("cpu", torch.float64)
-    if values.shape not in ((), (1,), (runs,)):
+    values = as_tensor(name, value).detach().cpu().double()
+    values = values.reshape(()) if values.numel() == 1 else values
+    if values.shape not in ((), (runs,)):
         raise ValueError(f"{name} must be a number or of shape [{runs}], got {list(values.shape)}")
     values = values.expand(runs).clone()
     wrong = ~(values.isfinite() & (values > 0 if strict else values >= 0))
@@ -51,10 +52,15 @@ def rate_factor(learning_rate: PerRun | None, rate_scale: float | None) -> float
     return real_number("rate_scale", rate_scale, strict=True)
 
 
-def without_gradient(name: str, value: object, cure: str = "detach it") -> None:
-    """Say so, if a gradient that may be wanted is about to be cut."""
+def without_gradient(
+    name: str, value: object, cure: str = "detach it", *, others_pass: bool = False
+) -> None:
+    """Say so, if a gradient is about to be cut. If `others_pass`, their sum would be wrong."""
     if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
-        warnings.warn(f"{name} requires grad, but no gradient will reach it: {cure}", stacklevel=4)
+        message = f"{name} requires grad, but no gradient will reach it: {cure}"
+        if others_pass:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=4)
 
 
 def checked_indices(name: str, indices: object, runs: int, device: torch.device) -> Tensor:
@@ -77,11 +83,13 @@ def episodes_per_run(episodes: int | Tensor, runs: int, chosen_runs: Tensor) -> 
     if not isinstance(episodes, Tensor | np.ndarray | list | tuple):
         return torch.full_like(chosen_runs, whole_number("episodes", episodes, least=1))
     episodes = as_tensor("episodes", episodes)
-    if episodes.shape not in ((), (runs,)):
+    if episodes.numel() == 1:
+        return episodes_per_run(whole_number("episodes", episodes, least=1), runs, chosen_runs)
+    if episodes.shape != (runs,):
         raise ValueError(
             f"episodes must be a number or of shape [{runs}], got {list(episodes.shape)}"
         )
-    chosen = episodes.to(chosen_runs.device).expand(runs)[chosen_runs]
+    chosen = episodes.to(chosen_runs.device)[chosen_runs]
     wrong = ~((chosen >= 1) & (chosen == chosen.long()))
     if wrong.any():
         whole_number("episodes", chosen[wrong][0].item(), least=1)

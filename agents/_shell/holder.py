@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from agents._shell.arguments import PerRun, as_tensor, per_run, without_gradient
 from agents._shell.stateful import Stateful, take
 from occupancy import Layout
+from occupancy.ops.devices import in_double, solving_device
 from occupancy.ops.runs import Own, Runs
 from occupancy.ops.tables import Tables
 from occupancy.ops.values import Operand, map_leaves
@@ -30,7 +31,8 @@ class Source:
 
     def __call__(self) -> Tensor:
         given = self.given() if callable(self.given) else self.given
-        return (self.factor * given.double()).reshape(-1).repeat(self.runs // given.numel())
+        given = in_double(given, solving_device(given.device))
+        return (self.factor * given).reshape(-1).repeat(self.runs // given.numel())
 
 
 def grouped(layout: Layout, *, pool: bool, last: bool = False) -> Grouping:
@@ -117,7 +119,8 @@ class Holder(Stateful):
         tensors = self._tables.tensors
         for name, tensor in new.items():
             with torch.inference_mode(False):
-                tensors[name] = tensor.detach().to(tensors[name], copy=True).contiguous()
+                moved = tensor.detach().to(tensors[name].device)  # before the cast: see `in_double`
+                tensors[name] = moved.to(tensors[name], copy=True).contiguous()
             if is_over_links(name):
                 self._room = tensor.shape[1]
         self._tables.free_programs()

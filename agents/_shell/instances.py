@@ -97,9 +97,10 @@ class Instances(Stateful):
         return {} if self._is_ours else self.tables.tensors
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
         for mailbox in () if self._is_ours else self.mailboxes:
-            mailbox.dtype = fn(torch.zeros(1, dtype=mailbox.dtype, device=self.tables.device)).dtype
-        return super()._apply(fn, recurse)
+            mailbox.dtype = self._dtype
+        return self
 
     def _save_to_state_dict(self, *arguments: Any) -> None:
         if not isinstance(self.agent, nn.Module):

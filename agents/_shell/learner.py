@@ -2,8 +2,7 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,7 +51,6 @@ class Learner(Stateful, ABC):
         self.runs = checked_runs(layout, runs)
         whole_number("seed", seed, least=0)
         self._built_for = None if episodes is None else whole_number("episodes", episodes, least=1)
-        self._dtype = torch.float64
         self._declare({"episodes": self._built_for})
 
     @property
@@ -129,7 +127,7 @@ class Learner(Stateful, ABC):
             [1.0, 1.0]
         """
         with torch.no_grad():
-            return {name: value.clone() for name, value in self._diagnostics(None).items()}
+            return {name: self._shown(v.clone()) for name, v in self._diagnostics(None).items()}
 
     @abstractmethod
     def _policy(self, runs: Tensor | None) -> Tensor:
@@ -149,7 +147,7 @@ class Learner(Stateful, ABC):
         return {"policy_entropy": entropy / (self.layout.states - 1)}
 
     def _in_own_dtype(self, policy: Tensor) -> Tensor:
-        return policy if self._dtype is torch.float64 else policy.to(self._dtype)
+        return self._shown(policy if self._dtype is torch.float64 else policy.to(self._dtype))
 
     @property
     def _runs_ahead(self) -> bool:
@@ -176,10 +174,6 @@ class Learner(Stateful, ABC):
                 f"got {mask.dtype} of shape {list(mask.shape)}"
             )
         return uploaded(mask.nonzero().view(-1), self.played.device)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._dtype = fn(self.played.new_zeros(1, dtype=self._dtype)).dtype
-        return super()._apply(fn, recurse)
 
     def _header(self) -> dict[str, Tensor]:
         kind = type(self).__name__

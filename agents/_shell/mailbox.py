@@ -7,6 +7,7 @@ from torch import Tensor
 
 from agents._shell.learner import Learner, keeps
 from occupancy import Layout, Trajectory
+from occupancy.ops.devices import in_double
 from occupancy.ops.tables import Tables
 from occupancy.ops.values import Operand, Value, machine
 
@@ -37,7 +38,7 @@ class Mailbox:
         machine().write(self.tables, index, {"restart": episodes})
 
     def collect_policies(self) -> None:
-        self.tables.assign("policy", self.agent.policy())
+        self.tables.assign("policy", in_double(self.agent.policy(), self.tables.device))
 
     def deliver(self) -> None:
         tensors = self.tables.tensors

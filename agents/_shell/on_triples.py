@@ -22,7 +22,11 @@ class OnTriples(ModelBased, Solving):
         if lump and callable(shared["interval"]):
             raise ValueError("lump=True needs a named interval: yours may tell unseen states apart")
         require_fit(self.layout, self.runs, triples=not lump, way_out="" if lump else _WAY_OUT)
-        self._terms = terms_of(regularizer, None if lump else self.layout.triple_shape)
+        self._terms = terms_of(
+            regularizer,
+            None if lump else self.layout.triple_shape,
+            differentiable=self._differentiable,
+        )
         self._declare({"lump": self._lump})
 
     @property

@@ -30,14 +30,17 @@ def chosen_regularizer(regularizer: Regularizer | str | None) -> Regularizer:
     )
 
 
-def terms_of(regularizer: Regularizer, points: tuple[int, ...] | None) -> Terms:
+def terms_of(
+    regularizer: Regularizer, points: tuple[int, ...] | None, *, differentiable: bool
+) -> Terms:
     """With `points` None, each weight must be one number."""
     weights: list[Operand] = []
     for weight in regularizer._weights:
         if isinstance(weight, Tensor):
             shape = _shape_of(weight, points)
-            without_gradient("the regularizer's weight", weight)
-            weights.append(weight.detach().cpu().double().expand(shape).numpy().copy())
+            without_gradient("the regularizer's weight", weight, others_pass=differentiable)
+            table = weight.detach().cpu().double()
+            weights.append((table.expand(shape) if shape else table.reshape(())).numpy().copy())
         else:
             weights.append(weight)
     return Terms(regularizer._powers, tuple(weights))
@@ -45,7 +48,7 @@ def terms_of(regularizer: Regularizer, points: tuple[int, ...] | None) -> Terms:
 
 def _shape_of(weight: Tensor, points: tuple[int, ...] | None) -> tuple[int, ...]:
     """That of one number, or of the points."""
-    if not weight.ndim:
+    if weight.numel() == 1:
         return ()
     if points is None:
         raise ValueError("with lump=True, each weight of the regularizer must be one number")

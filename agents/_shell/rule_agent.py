@@ -19,7 +19,7 @@ from occupancy.ops.descent import ITERATE
 from occupancy.ops.runs import FIRST_HORIZON, Own, Runs
 from occupancy.ops.tables import Tables
 from occupancy.ops.values import Operand, Value, minimum, sqrt
-from occupancy.structure.checks import real_number
+from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.counts import is_over_links
 from occupancy.structure.inputs import checked_flag
 from occupancy.structure.random import generator
@@ -41,6 +41,7 @@ class RuleAgent(Holder, Learner):
         episodes = None if checked_flag("anytime", shared["anytime"]) else episodes
         super().__init__(layout, episodes, shared["runs"], shared["seed"])
         self._differentiable = checked_flag("differentiable", shared["differentiable"])
+        self._seed = whole_number("seed", shared["seed"], least=0)
         self._open_tables(self.runs)
         for name, dtype in _LEDGER.items():
             self._tables.tensors[name] = torch.zeros(self.runs, dtype=dtype)
@@ -102,9 +103,9 @@ class RuleAgent(Holder, Learner):
         self._declare({"rate_scale": self._rate_factor})
         self._hold("rate.value", "learning_rate", 1.0 if given is None else given, strict=True)
 
-    def _hold_keys(self, table: str, purpose: str, seed: int) -> None:
+    def _hold_keys(self, table: str, purpose: str) -> None:
         """For `uniform_draw`: a draw depends on its run's seed and its episode alone."""
-        streams = (generator(int(seed) + run, purpose) for run in range(self.runs))
+        streams = (generator(self._seed + run, purpose) for run in range(self.runs))
         self._tables.tensors[table] = torch.tensor([int(s.integers(2**63)) for s in streams])
 
     def _wrap(self, tables: Tables, mailboxes: tuple[Mailbox, ...]) -> None:
@@ -141,6 +142,7 @@ class RuleAgent(Holder, Learner):
     def _compiled_runs(self) -> Runs | None:
         """The runs, if playing them in a compiled loop is the same as calling the methods."""
         is_plain = self._tables.is_compiled and self._dtype is torch.float64 and not self._mailboxes
+        is_plain &= self._shown_on is None
         return self._runs if is_plain and keeps(self, "policy", "update") else None
 
     # The protocol.
@@ -234,4 +236,4 @@ class Solving(RuleAgent):
             [0, 0]
         """
         tally, names = self._tables.tensors[ITERATE.tally], ("solves", "iterations", "fallbacks")
-        return {name: tally[:, column].clone() for column, name in enumerate(names)}
+        return {name: self._shown(tally[:, i].clone()) for i, name in enumerate(names)}

@@ -139,7 +139,7 @@ class ModelBased(SetHolder, RuleAgent):
             >>> agents.RobustOMD(mdp.layout, episodes=10, runs=2).covers(mdp.kernel).tolist()
             [True, True]
         """
-        return self._covers(*kernel_per_run(kernel, self.layout, self.runs), None)
+        return self._shown(self._covers(*kernel_per_run(kernel, self.layout, self.runs), None))
 
     def _covers(self, kernels: Kernels, slack: float, runs: Tensor | None) -> Tensor:
         return covers(self._grouping, self._bounds(runs), kernels, slack)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from agents._shell.keywords import spelt_out
 from occupancy import Regularizer
+from occupancy.ops.devices import placed, solving_device
 from occupancy.structure.host import default_device, has_other_default, on_host
 
 
@@ -30,11 +31,14 @@ def _on_default_device(build: Callable[..., None]) -> Callable[..., None]:
 class Stateful(nn.Module):
     """Its state keeps its dtype under `.to()`.
 
-    Iterates span more orders of magnitude than float32 holds, so a cast must not round them.
+    Iterates span more orders of magnitude than float32 holds, so a cast must not round them. If
+    it is sent to a device without float64, all of it stays on the host, and its results go there.
     """
 
     _differentiable = False
     _cure = "detach it"  # for a gradient that cannot pass
+    _dtype = torch.float64  # of its policies
+    _shown_on: torch.device | None = None  # that device
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -51,6 +55,7 @@ class Stateful(nn.Module):
         It returns a copy of `initial` as a buffer, which is saved with the agent, moves with it to
         other devices, and keeps its dtype when the agent is cast.
         """
+        initial = initial if self._shown_on is None else initial.cpu()
         with torch.inference_mode(False):
             return nn.Buffer(initial.detach().clone(memory_format=torch.contiguous_format))
 
@@ -65,6 +70,9 @@ class Stateful(nn.Module):
         """The state's tensors that are no buffers."""
         return {}
 
+    def _shown(self, result: Tensor) -> Tensor:
+        return result if self._shown_on is None else placed(result, self._shown_on)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name, buffer in self._buffers.items():
@@ -72,6 +80,17 @@ class Stateful(nn.Module):
                 self._buffers[name] = self.state(buffer)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A cast gives both one dtype. A probe in float64 might not be able to move.
+        half, single = (
+            fn(torch.zeros(1, dtype=dtype, device=self._shown_on or "cpu"))
+            for dtype in (torch.float16, torch.float32)
+        )
+        cast = single.dtype if half.dtype == single.dtype else None
+        self._dtype = cast or self._dtype
+        self._shown_on = None if solving_device(single.device) == single.device else single.device
+        if self._shown_on is not None:
+            fn = functools.partial(_to_host, cast)
+
         def move(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
             return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
@@ -82,6 +101,10 @@ class Stateful(nn.Module):
             super()._apply(move, recurse=False)
             self._held_tables().update({name: move(t) for name, t in self._held_tables().items()})
         return self
+
+
+def _to_host(dtype: torch.dtype | None, tensor: Tensor) -> Tensor:
+    return tensor.cpu().to(dtype) if dtype and tensor.is_floating_point() else tensor.cpu()
 
 
 def take(state: Tensor, runs: Tensor | None) -> Tensor:

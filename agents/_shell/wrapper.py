@@ -14,7 +14,7 @@ from occupancy.structure.kernels import Kernels
 
 def inner_seed(seed: int, parts: int) -> int:
     """The seed of an agent that holds `parts` runs for each of ours, so that no two share one."""
-    return int(seed) * parts % 2**62
+    return seed * parts % 2**62
 
 
 class Wrapper(RuleAgent):
@@ -22,7 +22,8 @@ class Wrapper(RuleAgent):
 
     def solver_counts(self) -> dict[str, Tensor]:
         """The base agent's `RobustOMD.solver_counts`, summed over each run's instances."""
-        return self._innermost().solver_counts(self.runs)
+        counts = self._innermost().solver_counts(self.runs)
+        return {name: self._shown(count) for name, count in counts.items()}
 
     @property
     def covers(self) -> Callable[[Tensor | KernelPolytope], Tensor]:
@@ -38,7 +39,7 @@ class Wrapper(RuleAgent):
         """The instance that speaks for each run."""
 
     def _covers_in_all(self, kernel: Tensor | KernelPolytope) -> Tensor:
-        return self._covers(*kernel_per_run(kernel, self.layout, self.runs), None)
+        return self._shown(self._covers(*kernel_per_run(kernel, self.layout, self.runs), None))
 
     def _covers(self, kernels: Kernels, slack: float, runs: Tensor | None) -> Tensor:
         return self._innermost().covers(kernels, slack, self._instance_of(runs))

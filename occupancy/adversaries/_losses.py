@@ -1,6 +1,7 @@
 """The loss part of an adversary."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
@@ -207,7 +208,15 @@ class ShrinkingGapLosses:
         losses = (steady + swings).clamp(0, 1)
         if where_ended(mdp).any():
             gaps = (gap + self.swing, gap - self.swing)
-            losses = torch.stack([_with_gaps(mdp, each * is_worse)[0] for each in gaps])
+            both, fit = zip(*(_with_gaps(mdp, each * is_worse) for each in gaps), strict=True)
+            losses = torch.stack(both)
+            if not all(fit):
+                warnings.warn(
+                    f"losses in [0, 1] leave {mdp} no room for the gaps {gaps[0]:g} and "
+                    f"{gaps[1]:g} beside its ended episodes, so they are clipped at 0. For exact "
+                    f"gaps, lower scale and swing",
+                    stacklevel=2,
+                )
         return losses, partial(phase_of, self.period, 2)
 
 

@@ -60,7 +60,7 @@ class Replay:
         (runs, _, length), run = arrays["entries"].shape, whole_number("run", self.run, least=0)
         if run >= runs:
             raise ValueError(f"the frozen attack has the runs 0 to {runs - 1}, and not {run}")
-        if whole_number("episodes", episodes, least=1) > length:
+        if (episodes := whole_number("episodes", episodes, least=1)) > length:
             raise ValueError(f"the frozen attack has {length:,} episodes, and not {episodes:,}")
         kernels = kernel_entries(mdp.layout, restored("kernels", mdp.layout, arrays))
         kernels = Kernels(mdp.layout, unmoved(mdp, kernels.members), kernels.shape)

@@ -143,7 +143,8 @@ class Schedule(Entries):
 
         The episodes are `start` up to but without `stop`, counted from 0.
         """
-        if not 0 <= start <= stop <= self.episodes:
+        start, stop = whole_number("start", start, least=0), whole_number("stop", stop, least=0)
+        if not start <= stop <= self.episodes:
             raise ValueError(f"episodes {start} to {stop} are not within 0 to {self.episodes}")
         both = (
             _applied("kernel_index", self._kernel_indexer, start, stop, self._kernels.shape[0]),

@@ -112,7 +112,8 @@ class Ambush:
 
     def __post_init__(self) -> None:
         self.threshold = real_number("threshold", self.threshold, strict=True)
-        self.budget = self._as_front().budget
+        front = self._as_front()
+        self.budget, self.seed = front.budget, front.seed
 
     def _as_front(self) -> Front:
         """Which checks the shared arguments, and builds the attack kernel."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from occupancy.environments._spaces import Space
 from occupancy.environments._unrolled import require_loadable, unrolled_layout
-from occupancy.structure.checks import real_number, trailing_shape, whole_number
+from occupancy.structure.checks import plain_number, real_number, trailing_shape, whole_number
 from occupancy.structure.host import on_host
 from occupancy.structure.inputs import RANGE_TOLERANCE, checked_range, distributions
 from occupancy.structure.protocol import Trajectory
@@ -81,7 +81,7 @@ class StepAdapter:
         if policy.shape[:-3] not in ((), (1,), (count,)):
             plays = f"{count} runs" if self._runs else "one run, unless it is built with runs="
             raise ValueError(f"the adapter plays {plays}, got policies {list(policy.shape[:-3])}")
-        policy = policy.detach().to("cpu", torch.float64).reshape(-1, *available.shape)
+        policy = policy.detach().cpu().double().reshape(-1, *available.shape)
         policy = torch.where(available, policy, 0)
         for own in policy:
             own[:] = distributions("policy", own, available.any(-1), ("layer", "state"))
@@ -162,7 +162,7 @@ class StepAdapter:
         return np.broadcast_to(values, self._runs).tolist()
 
     def _reward(self, reward: Any) -> float:
-        low, high = self.reward_range
+        (low, high), reward = self.reward_range, plain_number("reward", reward)
         with contextlib.suppress(TypeError, ValueError):
             reward = float(reward)
             nearest = min(max(reward, low), high)

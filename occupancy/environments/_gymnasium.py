@@ -13,7 +13,7 @@ from occupancy.environments._unrolled import Transitions, from_entries
 from occupancy.environments._unrolling import unroll
 from occupancy.environments._wrappers import STARTS, nested, outermost, reward_changes
 from occupancy.environments.formats._ids import with_end
-from occupancy.structure.checks import real_number, whole_number
+from occupancy.structure.checks import plain_number, real_number, whole_number
 from occupancy.structure.host import on_host
 from occupancy.structure.inputs import ROW_TOLERANCE, as_table
 
@@ -110,6 +110,8 @@ def _from_table(name: str, table: Any, changes: list[Callable], horizon: int, st
 def _start_weights(start: Any, states: dict[Any, int]) -> torch.Tensor:
     """From a state, a mapping from states to chances, or a chance for each state in order."""
     weights, names = torch.zeros(len(states), dtype=torch.float64), list(states)
+    if getattr(start, "shape", None) not in (None, weights.shape) and math.prod(start.shape) == 1:
+        start = start if _plain(start) in states else plain_number("start", start)
     with contextlib.suppress(TypeError):  # an array is no key
         start = {_plain(start): 1.0} if _plain(start) in states else start
     if isinstance(start, Mapping) and all(_plain(state) in states for state in start):

@@ -28,6 +28,7 @@ class Space:
         """`[1 or runs]`, of one value or a vector environment's. Those not `used` get 0."""
         try:
             table = np.array(values.tolist() if hasattr(values, "tolist") else values)
+            table = table.reshape(runs) if self._is_scalar and table.size == 1 else table
             table = table[..., None] if self._is_scalar else table.T if self._is_tuple else table
         except (ValueError, TypeError):
             table = np.zeros(0)

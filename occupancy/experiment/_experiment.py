@@ -8,7 +8,6 @@ from occupancy.adversaries import ReactiveSchedule, Schedule
 from occupancy.environments import IntervalMDP
 from occupancy.environments._mdp import MDP
 from occupancy.experiment._ledger import require_accounts
-from occupancy.structure.checks import real_number
 from occupancy.structure.inputs import count_runs
 
 
@@ -31,8 +30,6 @@ class Experiment(NamedTuple):
             if not callable(getattr(self.agent, method, None)):
                 raise ValueError(f"the agent {self.name} has no method {method}")
         self.mdp.optimal_return()  # refuses one that overflows
-        real_number("checkpoint_seconds", self.checkpoint_seconds)
-        real_number("comparator_seconds", self.comparator_seconds)
         runs = count_runs(self.mdp.layout, self.agent.policy())
         require_accounts(runs, self.schedule.episodes)
         if self.schedule.losses.shape[1] not in (1, runs):

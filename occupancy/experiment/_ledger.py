@@ -113,8 +113,9 @@ class Ledger:
                     raise ValueError(f"a diagnostic cannot be called {name!r}")
                 self.diagnostics[name] = np.full((len(self.recorded), runs), np.nan)
             try:
-                numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-                self.diagnostics[name][place] = numbers.detach().cpu().numpy()
+                given = value.detach().cpu() if isinstance(value, torch.Tensor) else value
+                numbers = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+                self.diagnostics[name][place] = numbers.numpy()
             except (TypeError, ValueError):
                 raise ValueError(
                     f"the diagnostic {name!r} must be a number or [{runs}] numbers, got {value!r}"

@@ -40,7 +40,8 @@ from occupancy.experiment.storage._going_on import (
 from occupancy.experiment.storage._identity import FOLLOW_EPISODES, identity_by_contents
 from occupancy.experiment.storage._origin import Origin
 from occupancy.experiment.storage._results import read_result, write_result
-from occupancy.structure.checks import whole_number
+from occupancy.ops.devices import placed
+from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.inputs import checked_flag
 from occupancy.structure.protocol import Agent
 
@@ -105,8 +106,8 @@ def run(
         agent,
         name,
         seed,
-        checkpoint_seconds,
-        comparator_seconds,
+        real_number("checkpoint_seconds", checkpoint_seconds),
+        real_number("comparator_seconds", comparator_seconds),
         progress,
         adversary,
     )
@@ -157,7 +158,7 @@ def _true_kernel(mdp: MDP, agent: Any, runs: int) -> Any:
     """Dense only for a `covers` that needs it."""
     if "KernelPolytope" in str(getattr(agent.covers, "__annotations__", {}).get("kernel")):
         return mdp.polytope()
-    return mdp.kernel.to(agent.policy().device).expand(runs, *mdp.layout.triple_shape)
+    return placed(mdp.kernel, agent.policy().device).expand(runs, *mdp.layout.triple_shape)
 
 
 def conduct(experiment: Experiment, folder: RunFolder | None, say: Callable[[str], None]) -> Result:

@@ -32,6 +32,13 @@ def is_too_small(pattern: Pattern, boxed: bool, members: int) -> bool:
     return members * on_host < _LAUNCH_MICROSECONDS * launches
 
 
+def placed(table: Tensor, device: torch.device) -> Tensor:
+    """On the device, in float32 if it is in float64 and the device has none."""
+    if table.dtype is torch.float64 and solving_device(device) != device:
+        table = table.float()
+    return table.to(device)
+
+
 def in_double(table: Tensor, device: torch.device) -> Tensor:
     """Moved first and then cast: one copy that does both is reported to write nothing from MPS."""
     if table.device != device:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from occupancy.ops.devices import in_double, placed, solving_device
 from occupancy.ops.reach import reach
 from occupancy.ops.reply import Reply
 from occupancy.ops.transforms import is_traced, may_be_differentiated
@@ -97,8 +98,11 @@ class BoxPolytope(Polytope):
         batch = batch_shape(
             lower=self.lower.shape[:-4], upper=self.upper.shape[:-4], policy=policy.shape[:-3]
         )
-        lower, upper = self.lower.double().clamp(0, 1), self.upper.double().clamp(0, 1)
-        policy = torch.where(layout.available.to(policy.device), policy.double(), 0.0)
+        home, device = policy.device, solving_device(policy.device)
+        lower, upper = (in_double(bound, device) for bound in (self.lower, self.upper))
+        empty = self._is_empty(lower.detach(), upper.detach())[..., None, None, None]
+        lower, upper = lower.clamp(0, 1), upper.clamp(0, 1)
+        policy = torch.where(layout.available.to(device), in_double(policy, device), 0.0)
         if not (is_traced() or may_be_differentiated(lower, upper, policy)):
             states = reach(
                 layout,
@@ -111,15 +115,14 @@ class BoxPolytope(Polytope):
             states = reach_in_torch(
                 layout.available, layout.widths, lower, upper, policy, largest=largest
             )
-        empty = self._is_empty()[..., None, None, None]
-        return torch.where(empty, torch.nan, states[..., None] * policy).to(dtype)
+        return torch.where(empty, torch.nan, states[..., None] * policy).to(dtype).to(home)
 
-    def _is_empty(self) -> Tensor:
-        """`[...]`: whether some row's bounds admit no distribution."""
-        real = self.layout.triples().to(self.lower.device)
+    def _is_empty(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """`[...]`: whether some row's bounds, given in float64, admit no distribution."""
+        real = self.layout.triples().to(lower.device)
         slack = max(slack_of(self.lower.dtype), slack_of(self.upper.dtype))
-        lower = torch.where(real, self.lower.detach().double().clamp_min(0), 0.0)
-        upper = torch.where(real, self.upper.detach().double().clamp_max(1), 0.0)
+        lower = torch.where(real, lower.clamp_min(0), 0.0)
+        upper = torch.where(real, upper.clamp_max(1), 0.0)
         fits = (lower <= upper + slack).all(-1) & (lower.sum(-1) <= 1 + slack)
         fits = fits & ((upper.sum(-1) >= 1 - slack) | ~real.any(-1))
         return ~fits.flatten(-3).all(-1)
@@ -163,12 +166,15 @@ class KernelPolytope(Polytope):
         self._kernel, self._values = kernel, None
 
     def to(self, device: torch.device | str) -> "KernelPolytope":
-        """The same polytope, with its kernel on `device`. A sparse kernel stays sparse."""
-        moved = copy.copy(self)
+        """The same polytope, with its kernel on `device`. A sparse kernel stays sparse.
+
+        On a device without float64, such a kernel becomes float32.
+        """
+        moved, device = copy.copy(self), torch.device(device)
         if self._sparse is None:
-            moved.kernel = self.kernel.to(device)
+            moved.kernel = placed(self.kernel, device)
         else:
-            moved._values = self._sparse[0], self._sparse[1].to(device)
+            moved._values = self._sparse[0], placed(self._sparse[1], device)
         return moved
 
     def __getstate__(self) -> dict[str, Any]:

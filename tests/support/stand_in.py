@@ -7,6 +7,7 @@ other test is affected.
 import collections
 import contextlib
 import sys
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -20,6 +21,7 @@ _READS = {
 }
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _costs = []
+_lacks_float64 = False
 
 
 class Costs:
@@ -45,6 +47,8 @@ class Remote(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, values):
+        if _lacks_float64 and values.dtype is torch.float64:
+            raise TypeError("this device has no float64")
         place = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         remote = cls._make_wrapper_subclass(
             cls, values.shape, dtype=values.dtype, device=DEVICE, **place
@@ -103,6 +107,9 @@ def _perform(operation, arguments, options):
             raise RuntimeError(f"{operation} expected all tensors to be on the same device")
         if name in _READS or any(i.dtype == torch.bool or i.is_cpu for i in indices):
             _wait()
+    if _lacks_float64 and remote and name in ("_to_copy", "copy_"):
+        dtype = arguments[0].dtype if name == "copy_" else options.get("dtype")
+        assert dtype is not torch.float64, "from MPS, such a copy can write nothing"
     for costs in _costs:
         costs.operations += not operation.is_view
     result = operation(*plain, **named | ({"device": torch.device("cpu")} if goal else {}))
@@ -131,6 +138,17 @@ class _Constructors(TorchFunctionMode):
 def plugged_in():
     with _Constructors(), _Operations():
         yield DEVICE
+
+
+@contextlib.contextmanager
+def without_float64():
+    """As MPS."""
+    with (
+        mock.patch(f"{__name__}._lacks_float64", True),
+        mock.patch.dict("occupancy.ops.devices._HAS_DOUBLE", meta=False),
+        plugged_in() as device,
+    ):
+        yield device
 
 
 @contextlib.contextmanager

@@ -89,6 +89,8 @@ def build(config: Config, name: str, home: Path) -> Experiment:
         torch.set_num_threads(whole_number("threads", config["threads"], least=1))
     placement = _placement(config["device"], config["dtype"])
     scale = real_number("corruption_scale", config["corruption_scale"])
+    between = real_number("checkpoint_seconds", config["checkpoint_seconds"])
+    allowed = real_number("comparator_seconds", config["comparator_seconds"])
     nodes = {group: _with_located_paths(config[group], home) for group in _GROUPS}
 
     mdp = playable(_create("env", nodes["env"], batch)[0])
@@ -106,8 +108,9 @@ def build(config: Config, name: str, home: Path) -> Experiment:
         raise ValueError(f"the agent {name} has no method to(), which device and dtype need")
     if placement:
         agent.to(**placement)
-    times = config["checkpoint_seconds"], config["comparator_seconds"]
-    experiment = Experiment(mdp, schedule, agent, name, batch["seed"], *times, config["progress"])
+    experiment = Experiment(
+        mdp, schedule, agent, name, batch["seed"], between, allowed, config["progress"]
+    )
     experiment = experiment._replace(adversary=adversary, agent_is_told_episodes="episodes" in told)
     if (runs := experiment.checked_runs()) != batch["runs"]:
         raise ValueError(f"seeds is {batch['runs']}, but the agent's policy is for {runs} runs")
@@ -168,7 +171,7 @@ def _placement(device: str, dtype: str | None) -> dict[str, Any]:
     if dtype not in list(_DTYPES):
         raise ValueError(f"dtype must be float64, float32 or null, got {dtype!r}")
     try:
-        torch.zeros(1, dtype=torch.float64, device=device).item()
+        torch.zeros(1, dtype=torch.float32, device=device).item()
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
         raise ValueError(f"device {device!r} is not available here: {reason}") from None

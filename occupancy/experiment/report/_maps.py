@@ -89,6 +89,7 @@ def plot_occupancy(
     if mdp.grid is not None:
         _shade(ax, mdp.grid, _by_state(mdp, q, layer).sum(1))
         return ax
+    layer = layer if layer is None else whole_number("layer", layer, least=0)
     layers = range(mdp.layout.horizon) if layer is None else [layer]
     _heat(ax, np.stack([_by_state(mdp, q, k).sum(1) for k in layers], 1), "probability")
     _name(ax.xaxis, "layer", None if layer is None else (str(layer),))
@@ -122,7 +123,7 @@ def _one_table(name: str, mdp: MDP, table: Any, *, triples: bool = False) -> Ten
 def _by_state(mdp: MDP, table: Tensor, layer: int | None) -> np.ndarray:
     """`[S, A]`: the sum over one layer or all. The state that draws a random start is left out."""
     horizon, width, actions = mdp.layout.pair_shape
-    if layer is not None and whole_number("layer", layer, least=0) >= horizon:
+    if layer is not None and (layer := whole_number("layer", layer, least=0)) >= horizon:
         raise ValueError(f"layer must be below the horizon, {horizon}, got {layer}")
     states, ids = width, torch.arange(width).expand(horizon, -1)
     if isinstance(mdp, UnrolledMDP) and mdp.layout.state_ids is not None:
