@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
+PINS ?= constraints.txt
 DEVICE ?= cpu
 SOLVES ?= 1e6
 OTHER_SOLVES ?= 5e3
@@ -9,19 +10,28 @@ OUTPUTS ?= outputs
 BIN = $(VENV)/bin
 STUDIES = comparison long worst growth corruption gaps ablations environments
 
-.PHONY: test test-lowest lint docs demo study tune bench fuzz
+.PHONY: test test-lowest test-newest pins lint docs demo study tune bench fuzz
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --durations 10
 
-# The tests on the lowest version of each dependency that pyproject.toml allows.
-test-lowest: $(BIN)/python
-	$(BIN)/python -m pip install --quiet uv
+# The tests on the newest, and on the lowest, version of each dependency that pyproject.toml allows.
+test-newest:
+	rm -rf $(VENV)/newest
+	$(MAKE) test VENV=$(VENV)/newest PINS=/dev/null TORCH=torch
+
+test-lowest: $(VENV)/.with-pins
 	$(BIN)/uv venv --allow-existing --seed --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/uv pip install --python $(VENV)/lowest --resolution lowest-direct -r pyproject.toml \
 		--extra gymnasium --extra joblib --extra submitit
 	$(BIN)/uv pip install --python $(VENV)/lowest --editable . pytest pytest-xdist 'setuptools>=70.1'
 	OMP_NUM_THREADS=1 $(VENV)/lowest/bin/pytest -n auto --maxprocesses 8 $(TESTS)
+
+# Moves every pin to the newest version. Torch, and what it pins itself, are left to TORCH.
+pins: $(VENV)/.with-pins
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --quiet \
+		--no-annotate --custom-compile-command 'make pins' > $(VENV)/resolved.txt
+	grep -Ev '^(torch|triton|sympy|mpmath|nvidia-.*|cuda-.*)==' $(VENV)/resolved.txt > $(PINS)
 
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .
@@ -76,7 +86,7 @@ $(BIN)/python:
 .PRECIOUS: $(VENV)/.with-%
 
 # The pinned torch goes in first, or pip would pick the newest. A torch that is there stays.
-$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+$(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip show --quiet torch 2>/dev/null || $(BIN)/python -m pip install '$(TORCH)'
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --constraint $(PINS) --editable '.[$*]'
 	touch $@

@@ -195,6 +195,8 @@ def _solved_centre(layer: _Layer, weights: np.ndarray, allowance: int) -> np.nda
         b_ub=np.r_[-differing[k, entry], np.zeros(kernels * pairs)],
         A_eq=block_array([[sums, coo_array((pairs, len(k) + kernels))]]),
         b_eq=np.ones(pairs),
+        bounds=(0, None),
+        method="highs",
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     if result.status != 0:

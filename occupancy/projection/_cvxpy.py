@@ -34,7 +34,7 @@ from occupancy.tensor.solver.graph import graph_of_batch, summed
 from occupancy.tensor.solver.load import Loaded, load
 
 _ACCEPTED_RESIDUAL = 1e-5
-_SCS = {"eps": 1e-11, "max_iters": 200_000}
+_SCS = {"solve_method": "SCS", "eps": 1e-11, "max_iters": 200_000}
 
 
 class _Support(NamedTuple):
@@ -80,7 +80,7 @@ def _conic_layer(
         else:
             objective -= weight @ cp.power(point, power)
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    return CvxpyLayer(problem, parameters=[cost, source, *ends, *weights], variables=[point])
+    return CvxpyLayer(problem, [cost, source, *ends, *weights], [point], solver="DIFFCP")
 
 
 def _solve_member(loaded: Loaded, powers: tuple[float, ...]) -> Tensor:

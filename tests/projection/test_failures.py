@@ -111,7 +111,7 @@ COST = torch.zeros(LAYOUT.triple_shape)
     [
         (lambda: BregmanProjection(backend="scs"), "backend must be one of"),
         (lambda: BregmanProjection("entropy"), "regularizer must be"),
-        (lambda: Tsallis(alpha=1.0), "alpha must lie"),
+        (lambda: Tsallis(alpha=1.0), "alpha must be a number"),
         (lambda: LogBarrier(-1.0), "weight must be"),
         (lambda: BoxPolytope(LAYOUT, COST[0], COST), r"lower must have shape \[..., 3, 3, 2, 3\]"),
         (lambda: BregmanProjection()(BOX, COST[..., 0]), r"cost must .* got \[3, 3, 2\]"),

@@ -38,7 +38,7 @@ def write_result(folder: Path, result: Result, settings: dict[str, Any]) -> None
 def read_result(folder: Path) -> Result:
     summary = files.read_record(folder / files.SUMMARY)
     episodes, measures = read_measures(folder, summary)
-    with np.load(folder / files.POLICY) as arrays:
+    with np.load(folder / files.POLICY, allow_pickle=False) as arrays:
         policy = torch.from_numpy(arrays["policy"])
     tensors = {name: torch.tensor(values) for name, values in measures.items()}
     attack = read_frozen(folder / files.ATTACK) if (folder / files.ATTACK).exists() else None
