@@ -96,7 +96,7 @@ class Corral(Wrapper):
         )
         centred = by_preset(preset, master_centred, paper=False, practical=True)
         self._centred = checked_flag("master_centred", centred)
-        self._given_floor = plain_number("min_weight", min_weight)
+        self._given_floor: Any = plain_number("min_weight", min_weight)
         self.min_weight = real_number(
             "min_weight", self._floor(longest), most=1 / arms, strict=True
         )

@@ -80,11 +80,13 @@ class Stateful(nn.Module):
                 self._buffers[name] = self.state(buffer)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # A cast gives both one dtype. A probe in float64 might not be able to move.
-        half, single = (
-            fn(torch.zeros(1, dtype=dtype, device=self._shown_on or "cpu"))
-            for dtype in (torch.float16, torch.float32)
-        )
+        try:  # a cast gives both one dtype. A probe in float64 might not be able to move
+            half, single = (
+                fn(torch.zeros(1, dtype=dtype, device=self._shown_on or "cpu"))
+                for dtype in (torch.float16, torch.float32)
+            )
+        except TypeError as error:
+            raise ValueError(f"the device lacks this dtype, so leave dtype out: {error}") from None
         cast = single.dtype if half.dtype == single.dtype else None
         self._dtype = cast or self._dtype
         self._shown_on = None if solving_device(single.device) == single.device else single.device

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 
 from occupancy.environments._mdp import MDP, Grid
@@ -75,10 +76,11 @@ def from_gymnasium(
 
 
 def _checked_names(ignore: Any) -> list[str]:
-    names = list(ignore) if isinstance(ignore, Iterable) and not isinstance(ignore, str) else [None]
-    if not all(isinstance(name, str) for name in names):
-        raise ValueError(f"ignore must list the class names of wrappers, got {ignore!r}")
-    return names
+    if np.iterable(ignore) and not isinstance(ignore, str):
+        names: list[Any] = list(ignore)
+        if all(isinstance(name, str) for name in names):
+            return names
+    raise ValueError(f"ignore must list the class names of wrappers, got {ignore!r}")
 
 
 def _from_table(name: str, table: Any, changes: list[Callable], horizon: int, start: Any) -> MDP:

@@ -95,8 +95,8 @@ def _owner(levels: list[Any], *names: str) -> int:
 def _is_same(first: Any, second: Any) -> bool:
     try:
         return first is second or bool(np.array_equal(first, second))
-    except ValueError:  # lists of unequal lengths
-        return first == second
+    except ValueError:  # it is ragged, or holds arrays
+        return repr(first) == repr(second)
 
 
 def _is_gymnasiums(kind: Any, *names: str) -> bool:
@@ -108,7 +108,8 @@ def _changer(level: Any, method: str, is_task: bool) -> Any:
     """The class that gives a level this method, unless that is known to follow the table."""
     if method in _own(level):
         return object
-    kind, *bases = [kind for kind in type(level).__mro__ if method in vars(kind)] or [None]
+    definers = (kind for kind in type(level).__mro__ if method in vars(kind))
+    kind, bases = next(definers, None), list(definers)
     if is_task:  # it wrote its own table, unless it inherits one of Gymnasium's tasks
         inherits = any(_is_gymnasiums(base) and base.__name__ not in _PLAIN for base in bases)
         return kind if inherits and not _is_gymnasiums(kind) else None

@@ -7,7 +7,13 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from occupancy.structure.checks import first_index, real_number, require_trailing, trailing_shape
+from occupancy.structure.checks import (
+    first_index,
+    plain_number,
+    real_number,
+    require_trailing,
+    trailing_shape,
+)
 from occupancy.structure.kernels import Kernels, SparseKernel, row_sums
 from occupancy.structure.layout import Layout
 from occupancy.structure.tables import is_sparse, sparse_entries
@@ -167,6 +173,8 @@ def losses_of_rewards(
 
 def checked_range(reward_range: Any) -> tuple[float, float]:
     """Two finite numbers, the lower first."""
+    if np.iterable(reward_range):
+        reward_range = tuple(plain_number("reward_range", end) for end in reward_range)
     try:
         low, high = (real_number("", float(end), least=-np.inf) for end in reward_range)
         if low < high:

@@ -62,7 +62,7 @@ def test_an_ended_episode_stays_and_earns_nothing(models, source, tmp_path):
 
 
 def test_a_budget_pays_only_for_what_is_changed(models):
-    mdp = models["flag"][0]  # its losses are 0.5, 1, 0 and 0.5, and the end's is 0
+    mdp = models["flag"][0]
     losses = StochasticLosses(budget=12)
     schedule = adversaries.Drift(budget=7, kernel="random", losses=losses).schedule(mdp, 40)
     corruption = schedule.corruption()
@@ -121,7 +121,7 @@ def test_ends_survive_saving_editing_and_building_anew(models, tmp_path):
 def test_a_user_may_mark_absorbing_states():
     kernel = torch.tensor([[[1, 0], [0.5, 0.5]], [[0, 1], [0, 1]]])
     rewards = torch.tensor([[[1.0, 2.0], [0.0, 0.5]], [[2.0, 1.0], [0.5, 0.0]]])
-    mdp = environments.unroll(kernel, rewards, horizon=3)
+    mdp = environments.unroll(kernel.expand(2, -1, -1, -1), rewards, horizon=3)
     mdp.end_states = [1]
     for losses in (adversaries.DeceptiveLosses(), StochasticLosses(gap=0.1)):
         schedule = adversaries.Front(kernel="random", losses=losses).schedule(mdp, 10)

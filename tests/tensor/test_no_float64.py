@@ -188,6 +188,11 @@ def test_the_parts_of_an_agent():
     on_both(results)
 
 
+def test_float64_is_refused_by_name():
+    with stand_in.without_float64() as device, pytest.raises(ValueError, match="leave dtype out"):
+        fresh("uniform").to(device, torch.float64)
+
+
 def test_the_adapter():
     adapter = environments.StepAdapter(2, 2, horizon=1, reward_range=(0, 1))
     policy = adapter.layout.uniform_policy().float()
