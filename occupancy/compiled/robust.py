@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from occupancy.compiled.jit import inlined, lean_entry_point, step
+from occupancy.structure.constants import ROUNDING
 from occupancy.structure.records import Array
 
 
@@ -71,7 +72,8 @@ def _row_mean(
             link = scratch.order[place]
             value = ahead[np.uint32(links.successors[link])]
             value += nature.link_loss[k if losses > 1 else 0, link] if losses else 0.0
-            added = min(nature.upper[link] - nature.lower[link], left)
+            # What rounding leaves over is no mass: it might land on a value of 1e30.
+            added = min(nature.upper[link] - nature.lower[link], left) if left > ROUNDING else 0.0
             share, worth, left = nature.lower[link] + added, nature.sign * value, left - added
             scratch.share[link], scratch.worth[link] = share, worth
             mean, is_ranked, before = mean + share * value, is_ranked & (worth <= before), worth

@@ -4,6 +4,7 @@ Compiled code finds the values. Their order then fixes nature's kernel as a func
 and the policy's value under that kernel has the right derivatives.
 """
 
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,10 +26,7 @@ from occupancy.structure.host import as_array
 from occupancy.structure.network import Compressed, compressed
 from occupancy.structure.pattern import positions_in
 from occupancy.structure.records import Pattern
-from occupancy.structure.solution import ProjectionError
 from occupancy.tensor.segments import each, each_or_zero, normalised, sums
-
-_MAX_IMPROVEMENTS = 2000
 
 
 class Inputs(NamedTuple):
@@ -72,48 +70,63 @@ def _row_totals(links: Compressed, values: np.ndarray) -> np.ndarray:
     return np.bincount(np.repeat(np.arange(rows), np.diff(links.starts)), values, rows)
 
 
-def _is_settled(member: _Member, values: np.ndarray, swept: np.ndarray) -> bool:
-    size = np.abs(values).max() + np.abs(member.loss[member.links.row_of >= 0]).max()
-    return bool(np.abs(swept - values).max() <= 1e-14 * size)
+class _Valued(NamedTuple):
+    values: np.ndarray
+    sizes: np.ndarray  # what they would be if no loss cancelled another
+
+    def is_bettered(self, swept: np.ndarray, sign: float) -> bool:
+        """Each state is judged by the losses that it meets, and so not by one that is avoided."""
+        return bool((sign * (swept - self.values) > 1e-14 * self.sizes).any())
+
+
+def _is_new(seen: set[bytes], *choice: np.ndarray) -> bool:
+    """Policy iteration returns to a choice only through rounding, and is then at its end."""
+    count = len(seen)
+    seen.add(hashlib.blake2b(b"".join(part.tobytes() for part in choice)).digest())
+    return len(seen) > count
 
 
 def _discounted_values(
     member: _Member, policy: np.ndarray, discount: float, values: np.ndarray
-) -> np.ndarray:
+) -> _Valued:
     """Nature's policy iteration, from a guess. Each step values its last choice exactly."""
     links, nature, (_, width, actions) = member.links, member.nature, policy.shape
     (pairs,) = np.nonzero((policy.ravel() != 0) & (links.row_of.ravel() >= 0))
     rows, chance = links.row_of.ravel()[pairs], policy.ravel()[pairs]
     played, owner = positions_in(links.starts, rows)
-    senders = np.r_[pairs[owner], pairs] // actions
-    for _ in range(_MAX_IMPROVEMENTS):
+    senders, seen, found = np.r_[pairs[owner], pairs] // actions, set[bytes](), None
+    while True:
         swept = member.sweep(policy, discount * values)[0][0]
-        share = member.scratch.share[played]
-        if _is_settled(member, values, swept):
-            return values
+        flow = chance[owner] * member.scratch.share[played]
         liked = np.full(len(pairs), np.argmax(nature.sign * values))
-        moves = discount * np.r_[chance[owner] * share, chance * nature.moved[rows]]
+        is_new = _is_new(seen, flow, liked)
+        if found is not None and not (is_new and found.is_bettered(swept, nature.sign)):
+            return found
+        moves = discount * np.r_[flow, chance * nature.moved[rows]]
         matrix = csr_array(
             (moves, (senders, np.r_[links.successors[played], liked])), (width, width)
         )
-        values = values + factorised(eye_array(width) - matrix).solve(swept - values)
-    raise ProjectionError("planning did not converge: nature's policy iteration did not end")
+        on_links = flow * (nature.link_loss[0, played] if len(nature.link_loss) else 0.0)
+        losses = np.r_[on_links, chance * member.loss.ravel()[pairs]]
+        sides = np.stack([np.bincount(senders, t, width) for t in (losses, np.abs(losses))], 1)
+        found = _Valued(*factorised(eye_array(width) - matrix, pivots=False).solve(sides).T)
+        values = found.values
 
 
 def _discounted(
     member: _Member, given: np.ndarray, discount: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Policy iteration, in which each policy is valued against nature's best reply."""
-    values = np.zeros(member.links.row_of.shape[1])
+    values, seen, found = np.zeros(member.links.row_of.shape[1]), set[bytes](), None
     if len(given):
-        return _discounted_values(member, given, discount, values), given[:0]
-    before = given
-    for _ in range(_MAX_IMPROVEMENTS):
+        return _discounted_values(member, given, discount, values).values, given[:0]
+    while True:
         swept, policy = member.sweep(given, discount * values)
-        if _is_settled(member, values, swept[0]) or np.array_equal(policy, before):
+        is_new = _is_new(seen, policy)
+        if found is not None and not (is_new and found.is_bettered(swept[0], -1.0)):
             return values, policy
-        before, values = policy, _discounted_values(member, policy, discount, values)
-    raise ProjectionError("planning did not converge: policy iteration did not end")
+        found = _discounted_values(member, policy, discount, values)
+        values = found.values
 
 
 class Planning(ImplicitProblem):

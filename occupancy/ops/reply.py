@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from occupancy.ops.sparse_solve import SparseSystem
+from occupancy.structure.constants import ROUNDING
 from occupancy.structure.network import Network
 from occupancy.tensor.segments import each, joined, sums
 
@@ -35,7 +36,7 @@ def filled(room: Tensor, spare: Tensor, worth: Tensor, row: Tensor) -> Tensor:
     is_last = torch.nn.functional.pad(row[1:] != row[:-1], (0, 1), value=True)
     steps = ranked - is_last * each(sums(room, row, spare.shape[-1]), row)
     left = each(spare, row) - (steps.cumsum(-1) - steps)
-    added = torch.where(left >= ranked, ranked, torch.where(left > 0, left, 0.0))
+    added = torch.where(left > ROUNDING, torch.where(left >= ranked, ranked, left), 0.0)
     return added.gather(-1, order.argsort(-1))
 
 

@@ -153,13 +153,17 @@ def losses_of_rewards(
     earned = reward[available.expand_as(reward)]
     least, most = earned.min().item(), earned.max().item()
     low, high = (least, most) if reward_range is None else checked_range(reward_range)
-    size = max(abs(low), abs(high))
-    if max(low - least, most - high) > RANGE_TOLERANCE * size:
+    # A mean's rounding follows the rewards in it, and not one huge penalty at the other end.
+    usual = earned.abs().median().item()
+    if any(
+        beyond > RANGE_TOLERANCE * max(abs(end), usual)
+        for beyond, end in ((low - least, low), (most - high, high))
+    ):
         raise ValueError(
             f"the mean rewards run from {least:g} to {most:g}, "
             f"outside reward_range ({low:g}, {high:g})"
         )
-    if high - low <= 1e-12 * size:  # means of equal rewards differ by rounding
+    if high - low <= 1e-12 * max(abs(low), abs(high)):  # means of equal rewards differ by rounding
         return torch.zeros_like(reward), (high - 1, high)
     loss = ((high / 2 - reward / 2) / (high / 2 - low / 2)).clamp(0, 1)  # halves cannot overflow
     return torch.where(available, loss, 0), (low, high)

@@ -194,3 +194,34 @@ def test_rounding_in_float32_is_not_magnified_by_a_discount():
     causal = occupancy.BregmanProjection(occupancy.PolicyEntropy())(flow, ones)
     for total in (flow.evaluate(0.33332 * ones, ones), causal.sum()):
         assert total.item() == pytest.approx(1000, abs=1e-3)
+
+
+@every_nature
+@pytest.mark.parametrize("kind", ["box", "ball"])
+@pytest.mark.parametrize("barred", [1e15, 1e30])
+def test_a_huge_loss_that_is_avoided_changes_nothing(kind, nature, barred):
+    _, build, most, loss, _ = case(kind, {"discount": 0.5})
+    loss[2, 1], values, sign = barred, np.zeros(5), 1 if nature == "worst" else -1
+    everywhere = build(torch.eye(5).double())
+    plan = everywhere.plan(torch.from_numpy(loss), nature=nature)
+    values = plan.value.numpy()
+    means = [[sign * most(s, a, sign * values) for a in range(2)] for s in range(5)]
+    np.testing.assert_allclose(values, (loss + 0.5 * np.array(means)).min(1), atol=1e-11)
+    found = everywhere.evaluate(plan.policy, torch.from_numpy(loss), nature=nature)
+    np.testing.assert_allclose(found, values, atol=1e-11)
+
+
+def test_a_state_that_must_pay_a_huge_loss_does_not_blur_the_others():
+    kernel = torch.eye(3).double()[torch.tensor([[0, 1], [1, 1], [2, 2]])]
+    loss = torch.tensor([[1.0, 2.0], [0.5, 0.25], [1e30, 1e30]], dtype=torch.float64)
+    plan = StationaryPolytope(kernel, torch.eye(3), discount=0.9).plan(loss)
+    assert_close(plan.value, torch.tensor([4.25, 2.5, 1e31]).double())
+
+
+@every_span
+def test_what_rounding_leaves_of_a_row_does_not_reach_a_huge_loss(span):
+    upper = torch.eye(4).double()[:, None].clone()
+    upper[0, 0] = torch.tensor([0, 0.7, 0.3, 1], dtype=torch.float64)  # 1 - 0.7 - 0.3 is 6e-17
+    loss = torch.tensor([[1.0], [0.0], [0.0], [1e30]], dtype=torch.float64)
+    plan = StationaryBox(0 * upper, upper, 0, **span).plan(loss, nature="best")
+    assert plan.value == 1 and not plan.kernel[..., 0, 0, 3].any()
