@@ -5,6 +5,7 @@ horizon: null  # needed, unless an .npz or .mat file holds it
 start: null  # an id as in the file; by default the file's own, or else the lowest
 outcome: null  # the idoutcome to read, if a CSV file has several
 columns: null  # the roles of a CSV file's columns in order, or +env.columns.ROLE=NAME
+ids: null  # distinct or merged, for ids that differ only in spelling, such as 1 and 01
 arrays: null  # +env.arrays.ROLE=NAME, for an array that is not recognised
 axes: null  # SAS, ASS or SSA, where the kernel's shape does not tell
 target: null  # a label of a .tra file: the return is the chance of reaching it

@@ -64,7 +64,8 @@ def from_gymnasium(env: Any, *, horizon: int | None = None, start: Any = None) -
     if table is None:
         if (reward := _outermost(env, "reward_matrix")) is None:
             raise ValueError(f"{name} has a transition_matrix, but no reward_matrix")
-        return unroll(_outermost(env, "transition_matrix"), reward, horizon=horizon, start=start)
+        kernel = _outermost(env, "transition_matrix")
+        return unroll(kernel, reward, horizon=horizon, start=start, axes="SAS")
     mdp = _from_table(name, table, horizon, start)
     if name in _MOVES and table is task.P:
         mdp.grid = Grid(getattr(task, "shape", None) or (task.nrow, task.ncol), _MOVES[name])

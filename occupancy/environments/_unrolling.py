@@ -19,6 +19,7 @@ from occupancy.structure.kernels import listed_rows, row_sums
 from occupancy.structure.tables import is_sparse, sparse_entries, stationary_shape
 
 AXES = ("SAS", "ASS", "SSA")
+_Tables = tuple[Transitions, Tensor, Tensor]
 
 
 @on_host
@@ -31,7 +32,7 @@ def unroll(
     available: Tensor | None = None,
     reward_range: tuple[float, float] | None = None,
     bernoulli: bool = False,
-    axes: str = "SAS",
+    axes: str | None = None,
 ) -> MDP:
     """The layered MDP that plays a time-homogeneous one for `horizon` steps.
 
@@ -48,9 +49,9 @@ def unroll(
         available: `[S, A]`, the actions on offer. By default, all.
         reward_range: the rewards that get losses 1 and 0. By default, the extreme means.
         bernoulli: whether an agent observes a draw of 0 or 1 in place of the mean loss.
-        axes: "ASS" if the kernel, and rewards for each successor, are `[A, S, S]`, as pymdptoolbox
-            has them, or "SSA" for MATLAB's toolbox. With as many actions as states, the shape
-            cannot tell.
+        axes: the order of the kernel's axes, and of rewards for each successor: "SAS", or "ASS" as
+            pymdptoolbox has them, or "SSA" for MATLAB's toolbox. By default "SAS". With as many
+            actions as states, a NumPy array or a list needs it if the orders give different MDPs.
 
     Example:
         >>> kernel = torch.tensor([[[1.0, 0.0], [0.5, 0.5]], [[1.0, 0.0], [0.0, 1.0]]])
@@ -58,17 +59,65 @@ def unroll(
         >>> environments.unroll(kernel, reward, horizon=3).optimal_return()
         1.25
     """
-    is_listed, axes = not is_sparse(kernel), one_of("axes", axes, AXES)
+    given = kernel, reward
     kernel, reward = _table("kernel", kernel), _table("reward", reward)
+    orders = [one_of("axes", axes, AXES)] if axes is not None else _orders(kernel, reward, *given)
+    readings, errors = {}, []
+    for order in orders:
+        try:
+            readings[order] = _tables(kernel, reward, available, order)
+        except ValueError as error:
+            errors.append(error)
+    if not readings:
+        raise errors[0]
+    first, *others = readings.values()
+    if not all(_is_same(first, other) for other in others):
+        raise ValueError(
+            f"with as many actions as states, the shape does not tell the order of the axes, and "
+            f"{' and '.join(readings)} give different MDPs. Pass axes='SAS' for [S, A, S], 'ASS' "
+            f"(pymdptoolbox) or 'SSA' (MATLAB's); on the command line, env.axes=SAS"
+        )
+    return UnrolledMDP(
+        *first, horizon=horizon, start=start, reward_range=reward_range, bernoulli=bernoulli
+    )
+
+
+def fitting_axes(shape: tuple[int, ...]) -> list[str]:
+    """The orders that a table's last three axes may have."""
+    places = {"SAS": (-3, -1), "ASS": (-2, -1), "SSA": (-3, -2)}
+    return [name for name, (i, j) in places.items() if len(shape) > 2 and shape[i] == shape[j]]
+
+
+def _orders(kernel: Any, reward: Any, given_kernel: Any, given_reward: Any) -> list[str]:
+    """The orders that the user may mean. A tensor has ours."""
+    if kernel.ndim > 2:
+        is_square = len(set(kernel.shape[-3:])) == 1
+        return list(AXES) if is_square and not isinstance(given_kernel, Tensor) else ["SAS"]
+    if is_sparse(given_kernel) and isinstance(given_reward, Tensor):
+        return ["SAS"]
+    return fitting_axes(reward.shape) or ["SAS"]  # a kernel [S * A, S] shows no order
+
+
+def _is_same(one: _Tables, other: _Tables) -> bool:
+    (*places, chances), reward, offered = one
+    size = reward.abs().maximum(other[1].abs())
+    return (
+        all(map(torch.equal, places, other[0][:3]))
+        and torch.allclose(chances, other[0].probability, rtol=1e-12, atol=0)
+        and not (((reward - other[1]).abs() > 1e-12 * size) & offered).any()
+    )
+
+
+def _tables(kernel: Any, reward: Any, available: Any, axes: str) -> _Tables:
+    """The checked transitions, mean rewards and actions on offer, under one order of the axes."""
+    swapped = (-3, -2) if axes == "ASS" else (-2, -1)
     if is_sparse(kernel) and kernel.ndim == 2:
-        if reward.ndim == 3 and (is_listed or axes != "SAS"):
-            reward = _beside_sparse(kernel, reward, axes)
+        reward = reward.transpose(*swapped) if reward.ndim == 3 and axes != "SAS" else reward
     elif axes != "SAS":
         if kernel.ndim < 3:
             raise ValueError(
                 f"with axes={axes!r}, kernel needs three axes, got {list(kernel.shape)}"
             )
-        swapped = (-3, -2) if axes == "ASS" else (-2, -1)
         reward = reward.transpose(*swapped) if reward.shape == kernel.shape else reward
         kernel = kernel.transpose(*swapped)
     shape = stationary_shape(
@@ -96,21 +145,16 @@ def unroll(
             f"reward must have shape {list(shape[:-1])} or {list(shape)}, got {list(reward.shape)}"
         )
     runs = run_axis(kernel=shape[:-3], reward=reward.shape[:-2])
-    return UnrolledMDP(
-        transitions,
-        reward.expand(*runs, *pairs),
-        offered,
-        horizon=horizon,
-        start=start,
-        reward_range=reward_range,
-        bernoulli=bernoulli,
-    )
+    return transitions, reward.expand(*runs, *pairs), offered
 
 
 def _table(name: str, table: Any) -> Any:
     """A list of each action's matrix, as pymdptoolbox has sparse ones, becomes `[S * A, S]`."""
     if isinstance(table, np.ndarray) and table.dtype == object:
         table = table.tolist()
+    if is_sparse(table) and not isinstance(table, Tensor) and table.ndim > 2:  # to swap its axes
+        places, stored = torch.tensor(np.array(table.coords)), as_table(name, table.data)
+        return torch.sparse_coo_tensor(places, stored, table.shape, check_invariants=False)
     if not isinstance(table, list | tuple) or not any(map(is_sparse, table)):
         return table if is_sparse(table) else as_table(name, table)
     parts = []
@@ -124,20 +168,6 @@ def _table(name: str, table: Any) -> Any:
         parts.append(((keys // states * len(table) + action) * states + keys % states, values))
     keys, values = map(np.concatenate, zip(*parts, strict=True))
     return listed_rows(keys, values, (states * len(table), states))
-
-
-def _beside_sparse(kernel: Any, reward: Any, axes: str) -> Any:
-    """Rewards for each successor as `[S, A, S]`, where the kernel `[S * A, S]` shows no order."""
-    states, actions = kernel.shape[1], kernel.shape[0] // max(kernel.shape[1], 1)
-    shapes = {"ASS": (actions, states, states), "SSA": (states, states, actions)}
-    fitting = [name for name, shape in shapes.items() if tuple(reward.shape) == shape]
-    if len(fitting) > 1 and axes == "SAS" and states > 1:
-        raise ValueError(
-            f"the shape {list(reward.shape)} does not tell the order of reward's axes. Pass "
-            f"axes='ASS' (pymdptoolbox) or 'SSA' (MATLAB's), or a sparse matrix for each action"
-        )
-    order = axes if axes in fitting else next(iter(fitting), "SAS")
-    return reward if order == "SAS" else reward.transpose(*((0, 1) if order == "ASS" else (1, 2)))
 
 
 def _flat_entries(name: str, table: Any) -> tuple[np.ndarray, np.ndarray]:

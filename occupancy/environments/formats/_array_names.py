@@ -1,11 +1,12 @@
 """What people call the arrays of an MDP, and which array of a file is which."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from occupancy.environments.formats._columns import column_name
+from occupancy.environments.formats._columns import MARKS, column_name
 
 _START = ("start", "init", "initial", "initialstate", "startstate")
 _NO_SLIPS = ("state", "states", "stats", "width")  # words of their own, though near to a role
@@ -26,6 +27,13 @@ ALIASES = {
     "bernoulli": (),
     "widths": (),
     "state_ids": (),
+    "terminal": (),  # only to be declined
+}
+# To ignore an array of such a name would give another MDP.
+_LIKE = {
+    "start": "init|start|^(mu|nu|rho|alpha|[bqx]0)$",
+    "available": "mask|avail|valid|legal|allowed|feasible|admissible",
+    "terminal": MARKS["terminal"].like,
 }
 
 
@@ -43,7 +51,7 @@ def roles_of(names: Sequence[str], arrays: Any, source: object) -> dict[str, str
     for role, rival in (("reward", "loss"), ("loss", "reward")):
         if role in found:
             given.setdefault(rival, None)
-    for role in (role for role in ALIASES if role not in given):
+    for role in (role for role in ALIASES if role not in given and role != "terminal"):
         free = [name for name in names if name not in found.values()]
         fitting = [n for n in free if column_name(n) in (column_name(role), *ALIASES[role])]
         if len(fitting := [role] if role in free else fitting) > 1:
@@ -52,11 +60,24 @@ def roles_of(names: Sequence[str], arrays: Any, source: object) -> dict[str, str
             found[role] = fitting[0]
     others = [name for name in names if name not in found.values()]
     open_roles = [role for role in ALIASES if role not in found and role not in given]
+    for name in [found["terminal"]] if "terminal" in found else others:
+        is_like = "terminal" in open_roles and re.search(_LIKE["terminal"], column_name(name))
+        if is_like or "terminal" in found:
+            raise ValueError(
+                f"the array {name!r} seems to mark ends, which only the kernel can. Let each lead "
+                f"to a state that loops and earns 0, and {_ignore('terminal')}"
+            )
     for name in (name for name in others if name.casefold() not in _NO_SLIPS):
         for role in difflib.get_close_matches(name.casefold(), open_roles, 1, cutoff=0.8):
             raise ValueError(
                 f"the array {name!r} looks like a misspelt {role!r}. {_hint(role, name)}, "
-                f"or ignore it with arrays={{'{role}': None}} (+env.arrays.{role}=null)"
+                f"or {_ignore(role)}"
+            )
+        for role in (
+            r for r in open_roles if r in _LIKE and re.search(_LIKE[r], column_name(name))
+        ):
+            raise ValueError(
+                f"the array {name!r} may be the {role!r}. {_hint(role, name)}, or {_ignore(role)}"
             )
     for role in ("kernel", "loss" if "loss" in found else "reward"):
         if role not in found:
@@ -67,6 +88,10 @@ def roles_of(names: Sequence[str], arrays: Any, source: object) -> dict[str, str
     if others:
         warnings.warn(f"{source}: these arrays are not used: {', '.join(others)}", stacklevel=6)
     return found
+
+
+def _ignore(role: str) -> str:
+    return f"ignore it with arrays={{'{role}': None}} (+env.arrays.{role}=null)"
 
 
 def _hint(role: str, name: str = "NAME") -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from occupancy.environments._mdp import MDP
-from occupancy.environments._unrolling import unroll
+from occupancy.environments._unrolling import fitting_axes, unroll
 from occupancy.structure.inputs import as_table, require_unit_interval
 from occupancy.structure.layout import Layout
 
@@ -52,20 +52,14 @@ def _plain(name: str, array: Any) -> Any:
     return array.tolist()
 
 
-def _order(path: Path, kernel: Any, usual: str | None) -> str:
-    shape = tuple(getattr(kernel, "shape", ()))
-    places = {"SAS": (0, 2), "ASS": (1, 2), "SSA": (0, 1)}
-    fitting = [n for n, (i, j) in places.items() if len(shape) == 3 and shape[i] == shape[j]]
-    if len(fitting) > 1 and not usual and shape[0] > 1:
-        raise ValueError(
-            f"the kernel's shape {list(shape)} does not tell the order of its axes. Pass "
-            f"axes='SAS', 'ASS' (pymdptoolbox) or 'SSA' (MATLAB's); on the command line, env.axes="
-        )
+def _order(path: Path, kernel: Any, usual: str | None) -> str | None:
+    """None leaves it to `unroll`."""
+    fitting = fitting_axes(getattr(kernel, "shape", ()))
     if len(fitting) == 1 and fitting != ["SAS"]:
         warnings.warn(
             f"{path}: by its shape, the kernel is [{', '.join(fitting[0])}]", stacklevel=6
         )
-    return fitting[0] if fitting else "SAS"
+    return fitting[0] if len(fitting) == 1 else usual if fitting else None
 
 
 def _layered(kernel: Any, widths: Any, **arrays: Any) -> MDP:

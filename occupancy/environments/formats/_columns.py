@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 _STATE = ("s", "state", "obs", "observation")
 _AFTER = ("next{}", "{}next", "{}prime", "new{}", "{}2", "to{}", "{}to")
@@ -23,9 +23,52 @@ ALIASES = {
     ),
     "reward": ("reward", "r", "rew", "rewards", "payoff", "rt"),
     "cost": ("cost", "costs"),
-    "terminal": ("terminated", "terminal", "done", "isterminal", "isdone"),
     "outcome": ("idoutcome",),
 }
+
+
+class Names(NamedTuple):
+    """Patterns for a `column_name`."""
+
+    sure: str  # all of a name that has the role
+    like: str = "(?!)"  # part of a name that may have it
+
+
+_EPISODE = "(episode|eps?|traj|trajectory|trajectorie|rollout)"
+_FLAG = "(infos?|steps?|next|env|is|has|was|{0})*({1})(s|flags?)?".format
+_ID = "(id)?({})(id|idx|index|no|nr|num|number|count|counter|uuid)?s?".format
+# The columns that mark ends and episodes. A table may have several with one role.
+MARKS = {
+    "last": Names(
+        _FLAG("", f"islast|last(step)?|{_EPISODE}(end|ended|over|terminal)|end(of|s){_EPISODE}")
+    ),
+    "terminal": Names(
+        _FLAG(_EPISODE, "terminal|terminated?|termination|(is|next)terminalstate|absorbing"),
+        "termin(al|at)|(?<!aban)done|finish|absorb|gameover|ended|complete|"
+        "^(is|at)?(d|term|end|final|stop|over|dead|eoe)(s|flag|state|states|reason)?$",
+    ),
+    "done": Names(_FLAG(_EPISODE, "done|gameover")),
+    "ongoing": Names(
+        _FLAG("", "no[nt](done|terminal|terminated)|ongoing"),
+        "^(next|is)?(mask|discount|cont|continue|continuation|alive)s?$",
+    ),
+    "truncated": Names(
+        _FLAG(_EPISODE, "(timelimit)?(truncated?|truncation)|trunc|timed?out"),
+        "trunc|timed?out|timelimit|timeup|cutoff|maxsteps?reached",
+    ),
+    "first": Names(
+        _FLAG("", f"first(step)?|isinit|isstart|{_EPISODE}(start|begin)|(new|startof){_EPISODE}"),
+        "^(is)?(reset|restart|start|begin|initial|steptype)s?$",
+    ),
+    "episode": Names(
+        f"(?!eps$)(collector)?{_ID(_EPISODE)}",  # eps may be a rate of exploration
+        "(episod|traj|rollout)(?!.*(ret|rew|len|score))|"
+        f"^{_ID('e|eps|trial|session|game|match|seq|sequence|user|patient|subject|(icu)?stay')}$",
+    ),
+    "run": Names(_ID("run|seed|env|worker")),
+    "step": Names(f"{_EPISODE}?{_ID('t|step|timestep|tstep')}(in{_EPISODE})?", "step|^(h|time)$"),
+}
+_ENDS = {"terminal", "done", "ongoing"}
 
 Columns = Mapping[str, str | int | None] | Sequence[str | None] | None
 
@@ -45,15 +88,19 @@ class Wanted:
     """
 
     def __init__(self, required: Sequence[str], optional: Sequence[str], columns: Any) -> None:
+        self.listed = 0  # a list speaks for all the columns that it covers
         if isinstance(columns, Sequence) and not isinstance(columns, str):
+            self.listed = len(columns)
             listed = [(self._role(role), i) for i, role in enumerate(columns) if role is not None]
             if len(columns := dict(listed)) < len(listed):
                 raise ValueError("columns names a role twice")
         if not isinstance(columns, Mapping | None):
             raise ValueError(f"columns must be a list or a mapping, got {columns!r}")
         self.given = {self._role(role): place for role, place in (columns or {}).items()}
+        if self.given.get("terminal", "") is None:
+            self.given.setdefault("done", None)
         self.required = list(required)
-        self.roles = [*required, *optional, *["cost"] * ("reward" in required)]
+        self.roles = [*required, *optional, *["cost"] * ("reward" in required), *MARKS]
         if odd := self.given.keys() - {*self.roles, "reward"}:
             raise ValueError(f"this table has no use for a column {min(odd)}")
 
@@ -62,7 +109,10 @@ class Wanted:
         for role, aliases in ALIASES.items():
             if column_name(name) in (column_name(role), *aliases):
                 return role
-        raise ValueError(f"columns names the role {name!r}. The roles are: {', '.join(ALIASES)}")
+        if mark := _mark(column_name(name)):
+            return mark
+        roles = ", ".join([*ALIASES, *MARKS])
+        raise ValueError(f"columns names the role {name!r}. The roles are: {roles}")
 
     def by_position(self) -> dict[str, int]:
         return {r: p for r, p in self.given.items() if isinstance(p, int) and r in self.roles}
@@ -76,11 +126,9 @@ class Wanted:
         found = {role: [p] for role, p in self.by_position().items() if 0 <= p < len(header)}
         found |= {r: places(column_name(p)) for r, p in self.given.items() if isinstance(p, str)}
         taken = {place for own in found.values() for place in own}
-        for role in (role for role in self.roles if role not in self.given):
-            # Files with the long ids have always had their other columns ignored.
-            if role != "terminal" or "idstatefrom" not in header:
-                own = places(ALIASES[role][0]) or places(*ALIASES[role])
-                found[role] = [place for place in own if place not in taken]
+        for role in (role for role in self.roles if role not in self.given and role in ALIASES):
+            own = places(ALIASES[role][0]) or places(*ALIASES[role])
+            found[role] = [place for place in own if place not in taken]
         if "cost" in self.given.keys() - {"reward"} and found.get("cost"):
             found.pop("reward", None)
         elif found.get("reward"):
@@ -103,6 +151,33 @@ class Wanted:
                 )
         return {role: places[0] for role, places in found.items()}
 
+    def marks(self, header: Sequence[str], places: Mapping[str, int]) -> dict[int, tuple[str, str]]:
+        """By position, the role of each column that marks ends or episodes, and how it is known.
+
+        That is "given" by the user, "named" in the header, or only "like" such a name.
+        """
+        found = {place: (role, "given") for role, place in places.items() if role in MARKS}
+        free = {i: n for i, n in enumerate(header) if i >= self.listed and i not in places.values()}
+        for place, name in list(free.items()):
+            if role := _mark(name):
+                del free[place]
+                found |= {} if role in self.given else {place: (role, "named")}
+        known = {role for role, _ in found.values()}
+        known |= self.given.keys() | (_ENDS if known & _ENDS else set())
+        for place, name in free.items():
+            like = next((r for r, names in MARKS.items() if re.search(names.like, name)), None)
+            if like and like not in known:
+                found[place] = like, "like"
+        return found
+
+
+def _mark(name: str) -> str | None:
+    return next((role for role, names in MARKS.items() if re.fullmatch(names.sure, name)), None)
+
+
+def declined(role: str) -> str:
+    return f"columns={{'{role}': None}} (+env.columns.{role}=null)"
+
 
 def hint(role: str, name: str = "NAME") -> str:
-    return f"columns={{'{role}': '{name}'}}; on the command line, +env.columns.{role}={name}"
+    return f"columns={{'{role}': '{name}'}} (+env.columns.{role}={name} as a command)"

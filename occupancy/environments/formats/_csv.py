@@ -10,14 +10,18 @@ import torch
 from occupancy.environments._mdp import MDP
 from occupancy.environments._unrolled import Transitions, from_entries
 from occupancy.environments.formats._columns import Columns, Wanted
+from occupancy.environments.formats._episodes import ends_of_model
 from occupancy.environments.formats._ids import (
     indices,
     key,
     listed,
     names_in,
+    places_among,
+    settle_ids,
     start_named,
     with_end,
 )
+from occupancy.environments.formats._order import in_order
 from occupancy.environments.formats._table import Table, read_table
 from occupancy.structure.checks import first_index
 from occupancy.structure.inputs import ROW_TOLERANCE
@@ -25,15 +29,17 @@ from occupancy.structure.inputs import ROW_TOLERANCE
 _KERNEL = ("state", "action", "next_state", "probability")
 
 
-def read_csv(source: Any, *, horizon: int, start: object, outcome: object, columns: Columns) -> MDP:
-    wanted = Wanted((*_KERNEL, "reward"), ("outcome", "terminal"), columns)
-    table = _one_outcome(read_table(source, wanted), outcome)
+def read_csv(
+    source: Any, *, horizon: int, start: object, outcome: object, columns: Columns, ids: str | None
+) -> MDP:
+    wanted = Wanted((*_KERNEL, "reward"), ["outcome"], columns)
+    table = _one_outcome(in_order(read_table(source, wanted)), outcome)
+    settle_ids(table, ids)
     states, actions = names_in(table, "state", "next_state"), names_in(table, "action")
-    _refuse_misspelt_states(table)
     probability, reward = table.with_rewards("probability")
     transitions = _transitions(table, probability, states, actions)
     first = _start_index(table, states, start)
-    if (ends := torch.tensor(table.flags("terminal"))).any():
+    if (ends := torch.from_numpy(ends_of_model(table))).any():
         transitions.successor[ends], states = len(states), with_end(states)
     mdp = from_entries(
         transitions,
@@ -50,8 +56,17 @@ def read_transitions(
     path: Path, states: Sequence[str], actions: Sequence[str], *, outcome: object
 ) -> Transitions:
     """The rows of a file among states and actions that are already known. Rewards are not read."""
-    table = _one_outcome(read_table(path, Wanted(_KERNEL, ["outcome"], None)), outcome)
-    return _transitions(table, table.numbers(["probability"])[0], states, actions)
+    table = _one_outcome(in_order(read_table(path, Wanted(_KERNEL, ["outcome"], None))), outcome)
+    transitions = _transitions(table, table.numbers(["probability"])[0], states, actions)
+    if (ends := torch.from_numpy(ends_of_model(table))).any():
+        if states[-1].strip("()") != "end":
+            raise table.error(
+                first_index(ends)[0],
+                "this row is flagged as an end, but the MDP has no state named end. Remove the "
+                "flag, and give the state that it leads to",
+            )
+        transitions.successor[ends] = len(states) - 1
+    return transitions
 
 
 def _one_outcome(table: Table, outcome: object) -> Table:
@@ -63,29 +78,18 @@ def _one_outcome(table: Table, outcome: object) -> Table:
     outcomes = names_in(table, "outcome")
     if outcome is None and len(outcomes) == 1:
         return table
-    if outcome is None or key(outcome) not in outcomes:
+    if outcome is None or (place := places_among(outcomes, [str(outcome)])[str(outcome)]) is None:
         unknown = "" if outcome is None else f", none of them {outcome}"
         raise ValueError(
             f"{table.source}: the idoutcome column holds {len(outcomes)} kernels (ids "
             f"{listed(outcomes)}){unknown}. Choose one with outcome={outcomes[0]}; on the command "
             f"line, env.outcome={outcomes[0]} (or adversary.outcome, for an attack kernel)"
         )
-    chosen = key(outcome)
+    chosen = outcomes[place]
     rows = [row for row, cell in enumerate(table.columns["outcome"]) if key(cell) == chosen]
     columns = {name: [cells[row] for row in rows] for name, cells in table.columns.items()}
-    return table._replace(lines=[table.lines[row] for row in rows], columns=columns)
-
-
-def _refuse_misspelt_states(table: Table) -> None:
-    """A state with no rows is absorbing, so a slip of case or spacing would pass unseen."""
-    sources = set(map(key, set(table.columns["state"])))
-    folded = {"".join(name.casefold().split()): name for name in sorted(sources)}
-    successors = table.columns["next_state"]
-    for name in dict.fromkeys(successors):
-        twin = folded.get("".join(name.casefold().split()))
-        if twin and key(name) not in sources:
-            message = f"state {name!r} has no rows, but {twin!r} has. Give one state one spelling"
-            raise table.error(successors.index(name), message)
+    marks = [mark._replace(cells=[mark.cells[row] for row in rows]) for mark in table.marks]
+    return table._replace(lines=[table.lines[row] for row in rows], columns=columns, marks=marks)
 
 
 def _transitions(

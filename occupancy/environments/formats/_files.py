@@ -24,7 +24,8 @@ from occupancy.structure.host import on_host
 
 _ARRAYS, _TABLE, _PRISM = "an .npz or .mat file", "a CSV file or a DataFrame", "a .tra file"
 _KINDS = {".npz": _ARRAYS, ".mat": _ARRAYS, ".tra": _PRISM}
-_FOR = {"outcome": _TABLE, "columns": _TABLE, "axes": _ARRAYS, "arrays": _ARRAYS, "target": _PRISM}
+_FOR = dict.fromkeys(("outcome", "columns", "ids"), _TABLE)
+_FOR |= {"axes": _ARRAYS, "arrays": _ARRAYS, "target": _PRISM}
 
 
 @on_host
@@ -35,6 +36,7 @@ def read_mdp(
     start: int | str | None = None,
     outcome: int | str | None = None,
     columns: Columns = None,
+    ids: str | None = None,
     arrays: Mapping[str, str | None] | None = None,
     axes: str | None = None,
     target: str | None = None,
@@ -50,6 +52,8 @@ def read_mdp(
         outcome: the `idoutcome` to read, if a table holds several kernels.
         columns: the names or positions of a table's columns by their roles, such as
             `{"next_state": "goes_to"}`, or the list of the columns' roles in their order.
+        ids: "distinct" or "merged", for a table's ids that differ only in spelling, such as `1` and
+            `01` or `Dry` and `dry`. By default they are refused where either may be meant.
         arrays: the names of a file's arrays by their roles, such as `{"kernel": "dynamics"}`.
         axes: "SAS", "ASS" or "SSA", the order of the kernel's axes, where its shape does not tell.
         target: a label of a .tra file. The return is then the chance of reaching it in time.
@@ -70,6 +74,7 @@ def read_mdp(
     given = {
         "outcome": outcome,
         "columns": columns,
+        "ids": ids,
         "axes": axes,
         "arrays": arrays,
         "target": target,
@@ -87,7 +92,7 @@ def read_mdp(
     horizon = whole_number("horizon", horizon, least=1)
     if suffix == ".tra":
         return read_tra(source, horizon=horizon, start=start, target=target)
-    return read_csv(source, horizon=horizon, start=start, outcome=outcome, columns=columns)
+    return read_csv(source, horizon=horizon, start=start, outcome=outcome, columns=columns, ids=ids)
 
 
 @on_host

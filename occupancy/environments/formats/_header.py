@@ -1,7 +1,6 @@
 """Finding a text table's delimiter and header below any titles, or doing without a header."""
 
 import csv
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +18,8 @@ class Header(NamedTuple):
     delimiter: str
     names: list[str]
     places: dict[str, int]  # by role
+    titles: list[str]  # the names as they are written
+    is_guess: bool = False  # whether the places are only the usual ones
 
 
 def _splits(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
@@ -42,7 +43,8 @@ def find_header(path: Path, lines: list[str], wanted: Wanted) -> Header:
                 raise ValueError(f"{path}, line {number}: {error}") from None
             if _has_unnamed_index(lines[number:], delimiter, len(names)):
                 names, places = ["index", *names], {role: i + 1 for role, i in places.items()}
-            return Header(number, delimiter, names, places)
+                cells = ["index", *cells]
+            return Header(number, delimiter, names, places, list(map(unquoted, cells)))
         if len(missing) < len(fewest) and len(found) > 1:
             closest, fewest = number, missing
     needed = ", ".join(wanted.required)
@@ -101,24 +103,50 @@ def _headless(path: Path, lines: list[str], wanted: Wanted, by_position: bool) -
             shift = 1
         else:
             shift = 0
-        if not all(is_number(cells[place]) for place in numeric):
+        numbers = [place for place, cell in enumerate(cells) if is_number(cell)]
+        if not set(numeric) <= set(numbers) if by_position else len(numbers) < len(numeric):
             continue
-        if _is_numbering(cells, len(places)) and ("probability" in places or not cells[0]):
-            continue  # in a log, and with no index, it may well be a step
+        if _is_numbering(cells, len(places)) and (
+            "probability" in places or not _is_step(path, lines, number, delimiter, cells)
+        ):
+            continue
         number = _first_of_data(lines, number, delimiter, len(places))
         above = [
             row for n, _, row in _splits(lines[: number - 1]) if lines[n - 1].lstrip()[:1] != "#"
         ]
         if not by_position and any(sum(map(bool, row)) >= len(places) for row in above):
             return None  # a header that is not understood may have another order
-        if not by_position:
-            order = ", ".join(["index"] * shift + wanted.required)
-            warnings.warn(f"{path} has no header. Its columns are taken as {order}", stacklevel=8)
         places = {role: place + shift for role, place in places.items()}
-        roles = {place: column_name(role) for role, place in places.items()}
-        names = [roles.get(i, f"column{i}") for i in range(len(cells) + shift)]
-        return Header(number - 1, delimiter, names, places)
+        titles = _titles(lines, number, delimiter) if by_position else []
+        titles += [f"column{i}" for i in range(len(titles), len(cells) + shift)]
+        for role, place in places.items():
+            titles[place] = role
+        names = list(map(column_name, titles))
+        return Header(number - 1, delimiter, names, places, titles, not by_position)
     return None
+
+
+def _is_step(path: Path, lines: list[str], number: int, delimiter: str, cells: list[str]) -> bool:
+    """Whether a log's row 0, 1, 2, 3 is a step, and not what pandas writes for a header."""
+    below = [row for n, own, row in _splits(lines) if n > number and own == delimiter]
+    seen = {(place, unquoted(cell)) for row in below for place, cell in enumerate(row)}
+    if not cells[0] or {p for p, cell in seen if cell.isdigit()} < {p for p, cell in seen if cell}:
+        return False
+    if number == 1 and not seen >= set(enumerate(cells)):
+        raise ValueError(
+            f"{path}, line 1 may be a step or the numbers of the columns. Put a header above it, "
+            f"or in its place"
+        )
+    return True
+
+
+def _titles(lines: list[str], first: int, delimiter: str) -> list[str]:
+    """The row above the data, which may name columns beyond those whose positions were given."""
+    rows = [row for _, own, row in _splits(lines[: first - 1]) if own == delimiter and any(row)]
+    if not rows or len(rows[-1]) < 4:
+        return []
+    has_index = _has_unnamed_index(lines[first - 1 :], delimiter, len(rows[-1]))
+    return ["index"] * has_index + list(map(unquoted, rows[-1]))
 
 
 def _first_of_data(lines: list[str], sound: int, delimiter: str, columns: int) -> int:

@@ -1,32 +1,107 @@
 """The ids of states and actions in a table: their spelling, their order and their indices."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
 import torch
 from torch import Tensor
 
 from occupancy.environments.formats._table import Table
+from occupancy.structure.checks import one_of
 
-_WHOLE = re.compile(r"([+-]?\d{1,30})([.,]0*)?")
-_SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d")  # as numpy.savetxt and R write whole numbers
+_WHOLE = re.compile(r"([+-]?)(\d+)(\.0*|,(?!000$)0*)?")  # 1,000 may be a thousand
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)([eE][+-]?\d{1,3})?")
+_SCIENTIFIC = re.compile(r"-?\d([.,]\d+)?[eE]\+\d\d")  # as numpy.savetxt and R write
 _MISSING = {"nan", "na", "n/a", "null", "-", "?"}
 
 
 def key(name: object) -> str:
-    """One spelling for each id: 1, 01 and 1.0 are the same."""
+    """One spelling for each id: 1, 1.0 and 1e+00 are the same, but 01 may be another."""
     text = " ".join(str(name).split())
-    if _SCIENTIFIC.fullmatch(text):
-        text = f"{float(text.replace(',', '.')):f}"
-    whole = _WHOLE.fullmatch(text)
-    return str(int(whole[1])) if whole else text
+    plain = f"{_value(text):f}" if _SCIENTIFIC.fullmatch(text) else text
+    if not (whole := _WHOLE.fullmatch(plain)):
+        return text
+    return "-" * (whole[1] == "-" and whole[2] != "0") + whole[2]
 
 
-def _natural_order(name: str) -> tuple[float, list[str]]:
+def _value(name: str) -> Decimal | None:
+    return Decimal(name.replace(",", ".")) if _NUMBER.fullmatch(name) else None
+
+
+def _folded(name: str) -> Decimal | str:
+    """What two ids share if one may be a slip for the other."""
+    if (value := _value(name)) is not None:
+        return value
+    text = re.sub(r"(?<=\d) (?=\d)", ",", unicodedata.normalize("NFKC", name).casefold())
+    return text.replace(" ", "").rstrip(".") or name
+
+
+def _natural_order(name: str) -> tuple[Decimal, list[str]]:
     """Numbers by value, then names, with s2 before s10."""
-    if re.fullmatch(r"[+-]?\d+([.,]\d+)?", name):
-        return float(name.replace(",", ".")), [name]
-    return torch.inf, [re.sub(r"\d+", lambda digits: digits[0].zfill(30), name), name]
+    if re.fullmatch(r"[+-]?\d+([.,]\d+)?", name) or _SCIENTIFIC.fullmatch(name):
+        return Decimal(name.replace(",", ".")), [name.zfill(60)]
+    return Decimal("inf"), [re.sub(r"\d+", lambda digits: digits[0].zfill(30), name), name]
+
+
+def settle_ids(table: Table, ids: str | None) -> None:
+    """Refuse spellings that may be one id or two, unless `ids` says which. Merging is in place."""
+    if ids is not None and one_of("ids", ids, ("distinct", "merged")) == "distinct":
+        return
+    is_model = "probability" in table.columns
+    for roles in (("state", "next_state"), ("action",)):
+        _refuse_rounded(table, roles)
+        names, alike = names_in(table, *roles), dict[object, list[str]]()
+        for name in names:
+            alike.setdefault(_folded(name), []).append(name)
+        if len(alike) == len(names):
+            continue
+        if ids == "merged":
+            for role in roles:
+                table.columns[role] = [alike[_folded(key(c))][0] for c in table.columns[role]]
+            continue
+        sources, targets = (set(names_in(table, role)) for role in (roles[0], roles[-1]))
+        digits = {name for name in names if name.isdecimal()}
+        are_bits = set("".join(digits)) <= {"0", "1"} and any(n[:-1].strip("0") for n in digits)
+        for twins in (set(own) for own in alike.values() if len(own) > 1):
+            # Two spellings are meant if both are used in full. A model's sums vouch for that,
+            # while a log has none. And 0, 1, 00 and 10 with no 2 are paths, not numbers.
+            is_meant = (are_bits and twins <= digits) or (is_model and twins <= sources)
+            if not is_meant or not twins & sources <= targets:
+                raise _twins_error(table, roles, twins, sources)
+
+
+def _twins_error(
+    table: Table, roles: Sequence[str], twins: set[str], sources: set[str]
+) -> ValueError:
+    rows: dict[str, int] = {}
+    for row, cells in enumerate(zip(*(table.columns[role] for role in roles), strict=True)):
+        for name in twins.intersection(map(key, cells)):
+            rows.setdefault(name, row)
+    twin, *_, name = sorted(twins, key=lambda own: (own not in sources, rows[own], own))
+    clash = f"{roles[0]} {name!r} has no rows, but {twin!r} has"
+    if name in sources or twin not in sources:
+        clash = f"{name!r} and {twin!r} may be one {roles[0]} or two"
+    return table.error(
+        rows[name],
+        f"{clash}. Give one {roles[0]} one spelling, or pass ids='merged' if they are one and "
+        f"ids='distinct' if they are two; on the command line, env.ids=merged or env.ids=distinct",
+    )
+
+
+def _refuse_rounded(table: Table, roles: Sequence[str]) -> None:
+    """A float holds whole numbers up to 2^53, and a spreadsheet cuts them to 1.23457E+11."""
+    for role in roles:
+        for cell in dict.fromkeys(table.columns[role]):
+            is_float = _SCIENTIFIC.fullmatch(cell) or cell.endswith(".0")
+            if is_float and abs(float(_value(cell) or 0)) >= (10**11 if "E" in cell else 2**53):
+                raise table.error(
+                    table.columns[role].index(cell),
+                    f"{table.titles[role]} {cell} is a float too long to be exact, so ids may have "
+                    f"merged. Keep them as integers or text. If none has, pass ids='distinct'; on "
+                    f"the command line, env.ids=distinct",
+                )
 
 
 def names_in(table: Table, *columns: str) -> tuple[str, ...]:
@@ -47,10 +122,18 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(names if len(names) <= 12 else [*names[:8], "...", names[-1]])
 
 
-def indices(table: Table, column: str, names: Sequence[str]) -> Tensor:
+def places_among(names: Sequence[str], cells: Iterable[str]) -> dict[str, int | None]:
+    """Where each cell's id is. 1 finds 01, unless the names tell such spellings apart."""
     index = {name: i for i, name in enumerate(names)}
-    cells = table.columns[column]
+    numbers = [(value, i) for name, i in index.items() if (value := _value(name)) is not None]
+    by_value: dict[object, int] = dict(numbers) if len(dict(numbers)) == len(numbers) else {}
     found = {cell: index.get(key(cell)) for cell in dict.fromkeys(cells)}
+    return {c: by_value.get(_value(c)) if i is None else i for c, i in found.items()}
+
+
+def indices(table: Table, column: str, names: Sequence[str]) -> Tensor:
+    cells = table.columns[column]
+    found = places_among(names, cells)
     for cell, place in found.items():
         if place is None:
             message = f"{table.titles[column]} {cell} is unknown. The MDP has {listed(names)}"
@@ -59,11 +142,11 @@ def indices(table: Table, column: str, names: Sequence[str]) -> Tensor:
 
 
 def start_named(table: Table, states: Sequence[str], start: object) -> int:
-    if key(start) not in states:
+    if (place := places_among(states, [str(start)])[str(start)]) is None:
         raise ValueError(
             f"the start state {start} is unknown: {table.source} has the states {listed(states)}"
         )
-    return states.index(key(start))
+    return place
 
 
 def with_end(states: tuple[str, ...], name: str = "end") -> tuple[str, ...]:

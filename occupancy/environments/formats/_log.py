@@ -1,8 +1,6 @@
 """A model and its confidence set, from logged steps."""
 
 import math
-import unicodedata
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,9 @@ from torch import Tensor
 from occupancy.environments._intervals import IntervalMDP
 from occupancy.environments._unrolled import Transitions, from_entries
 from occupancy.environments.formats._columns import Columns, Wanted
-from occupancy.environments.formats._ids import indices, key, names_in, start_named, with_end
+from occupancy.environments.formats._episodes import episodes_of_log
+from occupancy.environments.formats._ids import indices, names_in, settle_ids, start_named, with_end
+from occupancy.environments.formats._order import in_order
 from occupancy.environments.formats._table import Table, read_table
 from occupancy.structure.checks import first_index, real_number, whole_number
 from occupancy.structure.host import on_host
@@ -30,6 +30,7 @@ def estimate_mdp(
     start: int | str | None = None,
     reward_range: tuple[float, float] | None = None,
     columns: Columns = None,
+    ids: str | None = None,
 ) -> IntervalMDP:
     """The empirical model of logged steps, and bounds that hold the true one with chance 1 - delta.
 
@@ -38,12 +39,12 @@ def estimate_mdp(
 
     Args:
         path: a CSV file or a DataFrame with a row for each step: state, action, reward, next
-            state, and perhaps a flag that the episode has terminated.
+            state, and perhaps columns that mark ends and episodes. docs/models.md lists them.
         horizon: the steps in an episode.
         delta: the chance that the bounds may miss the true model.
         start: a state's id. By default, the distribution of the states that begin episodes.
         reward_range: the least and the largest reward of a step. By default, those in the log.
-        columns: as for `read_mdp`.
+        columns, ids: as for `read_mdp`.
 
     Example:
         >>> steps = [("dry", "water", 0, "wet"), ("wet", "pick", 1, "dry")] * 500
@@ -54,25 +55,21 @@ def estimate_mdp(
     """
     horizon = whole_number("horizon", horizon, least=1)
     delta = real_number("delta", delta, most=1.0, strict=True)
-    wanted = Wanted(("state", "action", "reward", "next_state"), ["terminal"], columns)
-    table = read_table(path, wanted)
+    wanted = Wanted(("state", "action", "reward", "next_state"), [], columns)
+    table = in_order(read_table(path, wanted))
+    settle_ids(table, ids)
     states, actions = names_in(table, "state", "next_state"), names_in(table, "action")
     state, successor = (indices(table, role, states) for role in ("state", "next_state"))
     reward = torch.tensor(table.with_rewards()[0], dtype=torch.float64)
     low, high = _range(table, reward, reward_range)
-    ends = torch.tensor(table.flags("terminal"))
-    begins = torch.cat([torch.tensor([True]), ends[:-1] | (state[1:] != successor[:-1])])
-    _note_spellings(table, states, "state", "next_state")
-    _note_spellings(table, actions, "action")
-    if start is None:
-        _note_disorder(table, begins[1:][~ends[:-1]])
+    action = indices(table, "action", actions)
+    moves = torch.stack([state, action, successor]).numpy()
+    ends, begins = map(torch.from_numpy, episodes_of_log(table, moves, needs_start=start is None))
     firsts = state[begins] if start is None else torch.tensor([start_named(table, states, start)])
     if can_end := bool(ends.any()):
         successor, states = torch.where(ends, len(states), successor), with_end(states)
 
-    steps = Transitions(
-        state, indices(table, "action", actions), successor, torch.ones_like(reward)
-    )
+    steps = Transitions(state, action, successor, torch.ones_like(reward))
     first = torch.bincount(firsts, minlength=len(states)).double() / len(firsts)
     mdp = from_entries(steps, reward, (len(states), len(actions)), horizon=horizon, start=first)
     mdp.state_names, mdp.action_names = states, actions
@@ -92,6 +89,9 @@ def estimate_mdp(
         torch.cat([low + (high - low) * share, end * anything])
         for share, end in zip(shares, (low, high), strict=True)
     )
+    if (is_idle := tables.available & radius.isinf()).any():  # an episode may have ended there
+        is_idle = torch.cat([is_idle, anything.bool()])
+        least, most = least.where(~is_idle, min(low, 0.0)), most.where(~is_idle, max(high, 0.0))
     return IntervalMDP(
         *_kernel_bounds(tables.kernel, radius),
         (least, most),
@@ -102,28 +102,6 @@ def estimate_mdp(
         state_names=with_end(states, "unseen"),
         action_names=actions,
     )
-
-
-def _note_spellings(table: Table, names: tuple[str, ...], *columns: str) -> None:
-    """A log has no sums to check, so a slip would make one more state or action unseen."""
-    seen: dict[str, str] = {}
-    for name in names:
-        folded = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        if (twin := seen.setdefault(folded, name)) != name:
-            rows = enumerate(zip(*(table.columns[column] for column in columns), strict=True))
-            row = next(row for row, cells in rows if name in map(key, cells))
-            message = f"{name!r} and {twin!r} are read as two {columns[0]}s"
-            warnings.warn(str(table.error(row, message)), stacklevel=4)
-            return
-
-
-def _note_disorder(table: Table, breaks: Tensor) -> None:
-    if len(breaks) >= 10 and 2 * breaks.sum() > len(breaks):
-        warnings.warn(
-            f"{table.source}: most steps do not begin where the one above ended, so each counts as "
-            f"the start of an episode. If they are shuffled, pass start= (env.start= as a command)",
-            stacklevel=4,
-        )
 
 
 def _range(table: Table, reward: Tensor, given: Any) -> tuple[float, float]:
@@ -141,7 +119,8 @@ def _kl_interval(mean: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
 
     def lower(p: Tensor) -> Tensor:
         found = kl_lower_end(p, radius.clamp(1e-12, 1e3)).minimum(p)
-        return torch.where(radius == 0, p, torch.where(radius.isinf(), 0, found))
+        is_zero = radius.isinf() | (p < 1e-12)  # Newton's steps divide by 1 - (1 - p)
+        return torch.where(radius == 0, p, torch.where(is_zero, 0, found))
 
     return lower(mean), (1 - lower(1 - mean)).maximum(mean)
 

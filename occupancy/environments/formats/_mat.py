@@ -14,9 +14,9 @@ from occupancy.structure.memory import require_memory
 
 
 def read_mat(path: Path, *, arrays: Any, start: object, **options: Any) -> MDP:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
-    listing = _read(path, whosmat)
+    listing = _read(path, _listing)
     try:
         roles = roles_of([name for name, _, _ in listing], arrays, path)
         dense = (
@@ -36,6 +36,21 @@ def read_mat(path: Path, *, arrays: Any, start: object, **options: Any) -> MDP:
             f"Give start=, counted from 0; on the command line, env.start="
         )
     return from_arrays(path, tables, None, start=start, **options)
+
+
+def _listing(file: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    """The name, shape and class of each variable."""
+    from scipy.io.matlab import matfile_version, varmats_from_mat, whosmat
+
+    if matfile_version(file)[0] != 1:
+        return whosmat(file)
+    # SciPy calls an object, such as a string or a table, None, and fails on its shape. The objects'
+    # data is in a variable with no name.
+    return [
+        ("(a MATLAB object)", (), "object") if name == "None" else whosmat(own)[0]
+        for name, own in varmats_from_mat(file)
+        if name
+    ]
 
 
 def _read(path: Path, reader: Any, **options: Any) -> Any:

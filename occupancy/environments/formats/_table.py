@@ -6,14 +6,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from occupancy.environments.formats._columns import Wanted, column_name
+from occupancy.environments.formats._columns import MARKS, Wanted, column_name
 from occupancy.environments.formats._header import cure, find_header, unquoted
-from occupancy.environments.formats._numbers import PLAIN_NUMBER, decimal_mark, parse_number
+from occupancy.environments.formats._numbers import decimal_mark, parse_number
 from occupancy.environments.formats._text import read_text
 from occupancy.structure.checks import checked_path
 
-_FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes"), True)
-_FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no"), False)
+
+class Mark(NamedTuple):
+    """A column that marks ends or episodes, as `Wanted.marks` finds it. Its cells may be empty."""
+
+    role: str
+    known: str
+    title: str
+    cells: list[str]
 
 
 class Table(NamedTuple):
@@ -24,6 +30,8 @@ class Table(NamedTuple):
     lines: list[Any]  # a DataFrame's index
     columns: dict[str, list[str]]
     titles: dict[str, str]  # what the source calls each
+    marks: list[Mark]
+    is_guess: bool = False  # whether no header and no argument gave the columns their roles
 
     def error(self, row: int, message: str) -> ValueError:
         unit = "line" if self.delimiter else "row"
@@ -35,18 +43,6 @@ class Table(NamedTuple):
             return self.numbers([*others, "reward"])
         *found, costs = self.numbers([*others, "cost"])
         return [*found, [0.0 - cost for cost in costs]]
-
-    def flags(self, name: str) -> list[bool]:
-        """All are false if there is no such column."""
-        cells = self.columns.get(name, ["0"] * len(self.lines))
-        found = {
-            cell: _FLAGS.get(cell.casefold().replace(",", ".")) for cell in dict.fromkeys(cells)
-        }
-        for cell, flag in found.items():
-            if flag is None and not (PLAIN_NUMBER.fullmatch(cell) and float(cell) in (0, 1)):
-                raise self.error(cells.index(cell), f"{self.titles[name]} {cell!r} is not 0 or 1")
-            found[cell] = float(cell) == 1 if flag is None else flag
-        return [bool(found[cell]) for cell in cells]
 
     def numbers(self, names: Sequence[str]) -> list[list[float]]:
         """The named columns as finite numbers. The file as a whole settles the decimal mark."""
@@ -80,47 +76,71 @@ def read_table(source: Any, wanted: Wanted) -> Table:
 
 
 def _of_frame(frame: Any, wanted: Wanted) -> Table:
-    frame = frame.reset_index() if any(frame.index.names) else frame
+    if levels := [name for name in frame.index.names if name and name not in frame.columns]:
+        frame = frame.reset_index(
+            levels if len(levels) < sum(map(bool, frame.index.names)) else None
+        )
     names = list(map(column_name, frame.columns))
     if missing := wanted.missing(found := wanted.candidates(names)):
         raise ValueError(f"the DataFrame lacks {', '.join(missing)}. {cure(missing)}")
     if not len(frame):
         raise ValueError("the DataFrame has no rows")
     places = wanted.settled(names, found)
-    titles = {role: str(frame.columns[place]) for role, place in places.items()}
-    table = Table("the DataFrame", "", list(frame.index), {}, titles)
+    table, places, marked = _empty("the DataFrame", "", wanted, list(frame.columns), places)
+    table.lines.extend(frame.index)
+
+    def cells(place: int) -> list[str]:
+        column = frame.iloc[:, place]
+        pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
+        return ["" if is_empty else str(cell).strip() for cell, is_empty in pairs]
+
     for role, place in places.items():
-        if (is_empty := frame.iloc[:, place].isna().to_numpy()).any():
-            raise table.error(int(is_empty.argmax()), f"{titles[role]} is empty")
-        table.columns[role] = [str(cell).strip() for cell in frame.iloc[:, place].tolist()]
+        table.columns[role] = cells(place)
+        if "" in table.columns[role]:
+            raise table.error(table.columns[role].index(""), f"{table.titles[role]} is empty")
+    for mark, place in zip(table.marks, marked, strict=True):
+        mark.cells.extend(cells(place))
     return table
+
+
+def _empty(
+    source: object, delimiter: str, wanted: Wanted, titles: list[Any], places: dict[str, int]
+) -> tuple[Table, dict[str, int], list[int]]:
+    """A table with no rows yet, and the places of its columns and of its marks."""
+    found = wanted.marks(list(map(column_name, titles)), places)
+    marks = [Mark(*kind, str(titles[place]), []) for place, kind in found.items()]
+    places = {role: place for role, place in places.items() if role not in MARKS}
+    named = {role: str(titles[place]) for role, place in places.items()}
+    return Table(source, delimiter, [], {r: [] for r in places}, named, marks), places, list(found)
 
 
 def _of_file(path: Path, wanted: Wanted) -> Table:
     lines = io.StringIO(read_text(path), newline=None).readlines()
-    header_line, delimiter, header, places = find_header(path, lines, wanted)
-    titles = {role: header[place] for role, place in places.items()}
-    table = Table(path, delimiter, [], {role: [] for role in places}, titles)
+    header_line, delimiter, header, places, titles, is_guess = find_header(path, lines, wanted)
+    table, places, marked = _empty(path, delimiter, wanted, titles, places)
+    after = max([*places.values(), *marked]) + 1
     lines = lines[header_line:]
     source = (line.strip() for line in lines) if delimiter == " " else lines
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     line = header_line + 1
     try:
         for row in reader:
-            if cells := _data_cells(row, header, places, delimiter):
+            if cells := _data_cells(row, header, places, delimiter, after):
                 table.lines.append(line)
                 for name, place in places.items():
                     table.columns[name].append(cells[place])
+                for mark, place in zip(table.marks, marked, strict=True):
+                    mark.cells.append(cells[place])
             line = header_line + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path}, line {line}: {error}") from None
     if not table.lines:
         raise ValueError(f"{path} has no rows below its header")
-    return table
+    return table._replace(is_guess=is_guess)
 
 
 def _data_cells(
-    row: list[str], header: list[str], places: dict[str, int], delimiter: str
+    row: list[str], header: list[str], places: dict[str, int], delimiter: str, after: int
 ) -> list[str] | None:
     """The cells of a row, or None for an empty row, a comment or the header again."""
     cells = [unquoted(cell) for cell in row]
@@ -140,7 +160,6 @@ def _data_cells(
             return None
         if all(header[place] in names for place in places.values()):
             raise csv.Error("this second header differs from the first")
-    after = max(places.values()) + 1
     split_number = delimiter == "," and header[after : after + 1] == [""] and cells[after].isdigit()
     if split_number or any(cells[len(header) :]):
         raise csv.Error(

@@ -28,6 +28,7 @@ _NO_EFFECT_ON_RESULTS = ("checkpoint_seconds", "overwrite", "progress", "threads
 # Folders of the first release lack these keys, so they count only where they are switched on.
 _OFF_IF_ABSENT = (
     "env.columns",
+    "env.ids",
     "env.arrays",
     "env.axes",
     "env.target",

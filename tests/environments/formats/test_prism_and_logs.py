@@ -156,14 +156,3 @@ def test_a_log_with_ends_serves_the_layer_and_an_agent(tmp_path):
 def test_an_empty_file_of_rewards_lacks_its_header(tmp_path):
     with pytest.raises(ValueError, match=r"trew, line 1: expected 'states choices rewards'"):
         occupancy.read_mdp(written(tmp_path, PRISM | {"trew": ""}), horizon=2)
-
-
-def test_a_log_that_is_misspelt_or_shuffled_is_noted():
-    steps = [(i % 5, "walk", 1.0, (i + 1) % 5) for i in range(20)]
-    log = pandas.DataFrame(steps, columns=["state", "action", "reward", "next_state"])
-    assert occupancy.estimate_mdp(log, horizon=2).start[0] == 1
-    with pytest.warns(UserWarning, match="shuffled, pass start="):
-        occupancy.estimate_mdp(log[::-1], horizon=2)
-    log.loc[7, "action"] = "walk."
-    with pytest.warns(UserWarning, match=r"row 7: 'walk\.' and 'walk' are read as two actions"):
-        occupancy.estimate_mdp(log, horizon=2)

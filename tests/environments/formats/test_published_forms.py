@@ -1,5 +1,7 @@
 """Tables and arrays as people publish them, and MDPs that are saved and read back."""
 
+import struct
+
 import numpy as np
 import pandas
 import pytest
@@ -47,13 +49,6 @@ INDEXED = [(i, *row) for i, row in enumerate(ROWS)]
 )
 def test_the_usual_headers(tmp_path, header, rows):
     assert value(written(tmp_path, header, rows)) == 15
-
-
-@pytest.mark.parametrize("delimiter", ",;\t ")
-@pytest.mark.parametrize("rows", [ROWS, INDEXED], ids=["bare", "indexed"])
-def test_with_no_header_the_usual_order_is_taken_aloud(tmp_path, rows, delimiter):
-    with pytest.warns(UserWarning, match="state, action, next_state, probability, reward"):
-        assert value(written(tmp_path, None, rows, delimiter)) == 15
 
 
 def test_columns_settle_the_rest(tmp_path):
@@ -130,11 +125,39 @@ def test_arrays_of_other_names(tmp_path):
         ({"P": kernel, "T": kernel}, "both P and T"),
         ({"P": kernel, "strat": 1}, "'strat' looks like a misspelt 'start'"),
         ({"P": kernel, "availabel": 1}, "misspelt 'available'"),
-        ({"P": np.ones((3, 3, 3)) / 3}, "does not tell the order"),
+        ({"P": kernel, "init_probs": 1}, "'init_probs' may be the 'start'"),
+        ({"P": kernel, "legal": 1}, "'legal' may be the 'available'"),
+        ({"P": kernel, "terminal_states": 1}, "'terminal_states' seems to mark ends"),
     ):
         np.savez(path, R=TIMBER, **arrays)
         with pytest.raises(ValueError, match=message):
             value(path)
+    np.savez(path, P=kernel, R=TIMBER, done=[0, 0, 0])
+    with pytest.warns(UserWarning, match="not used: done"):
+        assert value(path, 10, arrays={"terminal": None}) == pytest.approx(26.01)
+
+
+def test_a_matlab_object_is_passed_over(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    # As MATLAB saves a string: a variable of the opaque class, and its data under no name.
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    shape, nameless = element(5, struct.pack("<ii", 1, 1)), element(1, b"")
+    handle = matrix(13, shape, nameless, element(6, bytes(4)))
+    string = matrix(17, *(element(1, text) for text in (b"title", b"MCOS", b"string")), handle)
+    scipy.io.savemat(path := tmp_path / "m.mat", {"P": FOREST.transpose(1, 0, 2), "R": TIMBER})
+    plain = path.read_bytes()
+    path.write_bytes(
+        plain[:128] + string + plain[128:] + matrix(9, shape, nameless, element(2, b"0"))
+    )
+    with pytest.warns(UserWarning, match=r"not used: \(a MATLAB object\)$"):
+        assert value(path, 10) == pytest.approx(26.01)
+    path.write_bytes(plain[:128] + string + plain[128:-20])
+    with pytest.raises(ValueError, match="damaged"), pytest.warns(UserWarning):
+        value(path)
 
 
 @pytest.mark.filterwarnings("ignore:.*by its shape")
@@ -219,7 +242,8 @@ def test_a_large_saved_mdp_stays_sparse_and_takes_another_horizon(tmp_path):
 @pytest.mark.parametrize("header", ["s,a,s',p,r", None])
 def test_a_damaged_table_loads_or_is_refused(tmp_path, header):
     path, loaded = tmp_path / "fuzzed.csv", 0
-    for data in mutations(written(tmp_path, header).read_bytes(), 400, seed=0):
+    rows = ROWS if header else [(f"s{s}", f"a{a}", f"s{t}", p, r) for s, a, t, p, r in ROWS]
+    for data in mutations(written(tmp_path, header, rows).read_bytes(), 400, seed=0):
         path.write_bytes(data)
         loaded += loads_or_is_refused(lambda file: occupancy.read_mdp(file, horizon=2), path)
     assert 10 < loaded < 300
@@ -238,7 +262,6 @@ def test_damaged_saved_arrays_load_or_are_refused(tmp_path, build):
     assert refused > len(arrays)
 
 
-@pytest.mark.filterwarnings("ignore:.*has no header")
 @pytest.mark.parametrize("columns", [None, ["s", "a", "next", "p", "r"]])
 @pytest.mark.parametrize("first", [(0, 0, 0, "", 1), (0, 0, 0, "n/a", 1), (0, 0, 0, 1)])
 def test_a_faulty_first_row_does_not_pass_for_a_title(tmp_path, first, columns):

@@ -214,6 +214,7 @@ def test_hydra_gets_the_mean_regret(command, mode):
 def test_the_keys_of_each_kind_of_file(command):
     Path("odd.csv").write_text("s,a,lands,p,r\n0,0,0,1,2\n")
     Path("log.csv").write_text("s,a,r,next\n0,0,1,0\n0,0,2,0\n")
+    Path("twins.csv").write_text("s,a,r,next,d\n1,0,1,01,0\n01,0,3,1,1\n")
     Path("m.tra").write_text("2 3\n0 0 0.5\n0 1 0.5\n1 1 1\n")
     Path("m.lab").write_text('0="init" 1="goal"\n0: 0\n1: 1\n')
     for number, (keys, value) in enumerate(
@@ -221,6 +222,8 @@ def test_the_keys_of_each_kind_of_file(command):
             ("env=file env.path=odd.csv +env.columns.next_state=lands", 4),
             ("env=file env.path=odd.csv env.columns=[s,a,next,p,r]", 4),
             ("env=log env.path=log.csv", 3),
+            ("env=log env.path=twins.csv env.ids=merged +env.columns.terminal=d", 3),
+            ("env=log env.path=twins.csv env.ids=distinct +env.columns.terminal=null", 4),
             ("env=file env.path=m.tra env.target=goal", 0.75),
         ]
     ):
