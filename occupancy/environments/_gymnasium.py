@@ -68,7 +68,8 @@ def from_gymnasium(
     if table is None:
         if (reward := outermost(env, "reward_matrix")) is None:
             raise ValueError(f"{name} has a transition_matrix, but no reward_matrix")
-        return unroll(outermost(env, "transition_matrix"), reward, horizon=horizon, start=start)
+        kernel = outermost(env, "transition_matrix")
+        return unroll(kernel, reward, horizon=horizon, start=start, axes="SAS")
     mdp = _from_table(name, table, changes, horizon, start)
     if name in _MOVES and table is getattr(task, "P", None):
         mdp.grid = Grid(getattr(task, "shape", None) or (task.nrow, task.ncol), _MOVES[name])
