@@ -27,11 +27,13 @@ def _kl_lower_end(p: float, radius: float) -> float:
     reach = min(math.sqrt(2.0 * p * radius), radius + math.sqrt(radius * (radius + 2.0 * rest)))
     if reach < p:
         log_q = max(log_q, math.log(p - reach))
+    bound = log_q
     for _ in range(KL_STEPS):
         miss = -math.expm1(log_q)
         excess = negative_entropy - p * log_q - rest * math.log(miss) - radius
         log_q += excess * miss / (miss - rest)
-    return math.exp(log_q)
+    q = math.exp(log_q)
+    return q if math.isfinite(q) else math.exp(bound)  # 1 - q and 1 - p may round alike
 
 
 @inlined

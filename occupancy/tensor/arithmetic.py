@@ -18,10 +18,12 @@ def kl_lower_end(mean: Tensor, radius: Tensor) -> Tensor:
     negative_entropy = torch.xlogy(p, p) + torch.xlogy(rest, rest)
     reach = torch.minimum((2 * p * radius).sqrt(), radius + (radius * (radius + 2 * rest)).sqrt())
     log_q = torch.maximum((negative_entropy - radius) / p, (p - reach).clamp_min(0).log())
+    bound = log_q
     for _ in range(KL_STEPS):
         miss = -log_q.expm1()
         excess = negative_entropy - p * log_q - rest * miss.log() - radius
         log_q = log_q + excess * miss / (miss - rest)
+    log_q = torch.where(log_q.exp().isfinite(), log_q, bound)  # 1 - q and 1 - p may round alike
     return log_q.exp().masked_fill(mean == 0, 0.0)
 
 

@@ -34,6 +34,15 @@ def observe(confidence, mdp, count, rng, kernel=None):
         yield trajectory, confidence.observe(trajectory)
 
 
+@both_machines
+def test_a_kl_interval_around_a_mean_just_above_zero(in_torch):
+    mean = torch.tensor([1e-16, 5e-17, 1e-20, 1e-100, 1e-300], dtype=torch.float64)
+    inputs = (mean, torch.full_like(mean, 10), torch.zeros_like(mean))
+    below, above = computed(lambda *values: intervals.kl(*values, 2.0), *inputs, in_torch=in_torch)
+    assert below.tolist() == mean.tolist()
+    assert above.tolist() == pytest.approx([-math.expm1(-0.2)] * 5)  # kl(0, q) = -ln(1 - q)
+
+
 @pytest.mark.parametrize("visits", [1, 2, 7, 100, 10**4, 10**8])
 @pytest.mark.parametrize("log", [0.7, 20.0])
 @both_machines
