@@ -1,7 +1,6 @@
 """The loss part of an adversary."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
@@ -64,12 +63,7 @@ class StochasticLosses:
             level, is_worse = _level_losses(mdp)
             usual = (1 - self.gap) * level + self.gap * is_worse
             if where_ended(mdp).any():
-                usual, fits = _with_gaps(mdp, self.gap * is_worse)
-                if not fits:
-                    raise ValueError(
-                        f"losses in [0, 1] leave {mdp} no room for the gap {self.gap:g}, as no "
-                        f"adversary may charge an ended episode. Lower gap, or shorten the horizon"
-                    )
+                usual = _beside_ends(mdp, is_worse, [self.gap], gap=self.gap)[0]
         if not self.budget:
             return usual[None], None
         flipped = uncharged(mdp, (1 - usual) * mdp.layout.available)
@@ -207,16 +201,8 @@ class ShrinkingGapLosses:
         swings = self.swing * torch.stack([is_worse, 1 - is_worse])
         losses = (steady + swings).clamp(0, 1)
         if where_ended(mdp).any():
-            gaps = (gap + self.swing, gap - self.swing)
-            both, fit = zip(*(_with_gaps(mdp, each * is_worse) for each in gaps), strict=True)
-            losses = torch.stack(both)
-            if not all(fit):
-                warnings.warn(
-                    f"losses in [0, 1] leave {mdp} no room for the gaps {gaps[0]:g} and "
-                    f"{gaps[1]:g} beside its ended episodes, so they are clipped at 0. For exact "
-                    f"gaps, lower scale and swing",
-                    stacklevel=2,
-                )
+            gaps, scale = [gap + self.swing, gap - self.swing], gap * math.sqrt(episodes)
+            losses = _beside_ends(mdp, is_worse, gaps, scale=scale, swing=self.swing)
         return losses, partial(phase_of, self.period, 2)
 
 
@@ -235,6 +221,22 @@ def _level_losses(mdp: MDP) -> tuple[Tensor, Tensor]:
     span = (high - low).amax(-3, keepdim=True).clamp_min(1e-6)
     level = (0.5 + (level - (low + high) / 2) / span).clamp(0, 1)
     return level * available, available.double() - greedy(q_values, available)
+
+
+def _beside_ends(mdp: MDP, is_worse: Tensor, gaps: list[float], **keys: float) -> Tensor:
+    """A table for each of the `gaps`, which are in proportion to the arguments `keys`."""
+    for share in (0.5**halvings for halvings in range(11)):
+        tables, fits = zip(*(_with_gaps(mdp, share * gap * is_worse) for gap in gaps), strict=True)
+        if all(fits):
+            break
+    if share == 1:
+        return torch.stack(tables)
+    fitting = " ".join(f"adversary.losses.{key}={share * own:.3g}" for key, own in keys.items())
+    raise ValueError(
+        f"losses in [0, 1] leave {mdp} no room for the gap {gaps[0]:g}, as no adversary may charge "
+        f"an ended episode. Lower {' and '.join(keys)}{f', as in {fitting}' * all(fits)}, or "
+        f"shorten the horizon"
+    )
 
 
 def _with_gaps(mdp: MDP, gaps: Tensor) -> tuple[Tensor, bool]:

@@ -1,6 +1,7 @@
 """No built-in adversary moves or charges an episode that has ended."""
 
 import pickle
+import re
 
 import ended_models
 import numpy as np
@@ -11,8 +12,6 @@ from torch.testing import assert_close
 import occupancy
 from occupancy import adversaries, environments
 from occupancy.adversaries import Adversary, ShrinkingGapLosses, StochasticLosses
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*no room for the gaps")
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +40,7 @@ def everyone(mdp, folder):
         adversaries.SwitchingLosses(),
         adversaries.DriftingLosses(),
         adversaries.DeceptiveLosses(),
-        ShrinkingGapLosses(),
+        ShrinkingGapLosses(scale=0.5, swing=0.1),
     ):
         yield Adversary(losses=losses)
     yield adversaries.Chaser(patterns=2)
@@ -89,8 +88,13 @@ def test_gaps_that_do_not_fit():
     lake = environments.gymnasium_task("FrozenLake-v1", horizon=20, options={"is_slippery": False})
     with pytest.raises(ValueError, match=r"no room for the gap 0\.5.*ended episode\. Lower gap"):
         StochasticLosses(gap=0.5).tables(lake, 1)
-    with pytest.warns(UserWarning, match="no room for the gaps"):
+    with pytest.raises(ValueError, match=r"no room for the gap 1, .*Lower scale and") as refusal:
         ShrinkingGapLosses().tables(lake, 100)
+    keys = {key: float(own) for key, own in re.findall(r"(\w+)=([\d.]+)", str(refusal.value))}
+    scale, swing = keys["scale"], keys["swing"]
+    losses, _ = ShrinkingGapLosses(scale=scale, swing=swing).tables(lake, 100)
+    for loss, gap in zip(losses, (scale / 10 + swing, scale / 10 - swing), strict=True):
+        assert advantages(lake, loss[0]) == pytest.approx(gap)
 
 
 @pytest.mark.parametrize(("source", "state"), [("named", 1), ("courier", 3), ("grid", 3)])
