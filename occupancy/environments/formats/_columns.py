@@ -34,9 +34,9 @@ class Names(NamedTuple):
     like: str = "(?!)"  # part of a name that may have it
 
 
-_EPISODE = "(episode|eps?|traj|trajectory|trajectorie|rollout)"
+_EPISODE = "(episode|ep[is]?|traj|trajectory|trajectorie|rollout)"
 _FLAG = "(infos?|steps?|next|env|is|has|was|{0})*({1})(s|flags?)?".format
-_ID = "(id)?({})(id|idx|index|no|nr|num|number|count|counter|uuid)?s?".format
+_ID = "(id)?({})(id|idx|index|no|nb|nr|num|number|count|counter|uuid)?s?".format
 # The columns that mark ends and episodes. A table may have several with one role.
 MARKS = {
     "last": Names(
@@ -45,7 +45,8 @@ MARKS = {
     "terminal": Names(
         _FLAG(_EPISODE, "terminal|terminated?|termination|(is|next)terminalstate|absorbing"),
         "termin(al|at)|(?<!aban)done|finish|absorb|gameover|ended|complete|"
-        "^(is|at)?(d|term|end|final|stop|over|dead|eoe)(s|flag|state|states|reason)?$",
+        "^(is|at|reached)goal$|^goalreached$|^(is|at)?"
+        "(d|term|end|final|stop(ped)?|halt(ed)?|exit|over|dead|died|eoe)(s|flag|states?|reason)?$",
     ),
     "done": Names(_FLAG(_EPISODE, "done|gameover")),
     "ongoing": Names(
@@ -61,9 +62,10 @@ MARKS = {
         "^(is)?(reset|restart|start|begin|initial|steptype)s?$",
     ),
     "episode": Names(
-        f"(?!eps$)(collector)?{_ID(_EPISODE)}",  # eps may be a rate of exploration
+        f"(?!eps$)(collector|i)?{_ID(_EPISODE)}",  # eps may be a rate of exploration
         "(episod|traj|rollout)(?!.*(ret|rew|len|score))|"
-        f"^{_ID('e|eps|trial|session|game|match|seq|sequence|user|patient|subject|(icu)?stay')}$",
+        f"^{_ID('e|eps|trial|session|game|match|seq|sequence|user|patient|subject|(icu)?stay')}$|"
+        f"^{_ID('sim|simulation|path|chain')}$",
     ),
     "run": Names(_ID("run|seed|env|worker")),
     "step": Names(f"{_EPISODE}?{_ID('t|step|timestep|tstep')}(in{_EPISODE})?", "step|^(h|time)$"),

@@ -16,7 +16,7 @@ from occupancy.environments.formats._ids import (
     key,
     listed,
     names_in,
-    places_among,
+    place_among,
     settle_ids,
     start_named,
     with_end,
@@ -79,7 +79,7 @@ def _one_outcome(table: Table, outcome: object) -> Table:
     outcomes = names_in(table, "outcome")
     if outcome is None and len(outcomes) == 1:
         return table
-    if outcome is None or (place := places_among(outcomes, [str(outcome)])[str(outcome)]) is None:
+    if outcome is None or (place := place_among(outcomes, "outcome", outcome)) is None:
         unknown = "" if outcome is None else f", none of them {outcome}"
         raise ValueError(
             f"{table.source}: the idoutcome column holds {len(outcomes)} kernels (ids "

@@ -19,6 +19,7 @@ _MEANINGS = {
     "truncated": "is true where an episode is cut short",
     "first": "is true where an episode begins",
     "episode": "names each step's episode",
+    "run": "names each step's stream of episodes",
     "step": "counts each episode's steps",
 }
 
@@ -43,6 +44,7 @@ def episodes_of_log(
 
     `moves` is `[3, N]`: the state, action and successor of each step.
     """
+    table = table._replace(marks=list(map(_by_its_cells, table.marks)))
     _refuse_doubtful(table)
     flags = {role: _flag(table, role) for role in (*_ENDS, "truncated")}
     stops, cut = np.any(list(flags.values()), 0), flags["truncated"]
@@ -66,6 +68,8 @@ def episodes_of_log(
         return ends, np.zeros_like(ends)
 
     begins, ages, stray = _episodes(table, moves, stops)
+    if needs_start:
+        _refuse_unseen_begins(table, begins)
     if needs_start and not begins.any():
         raise table.error(
             stray,
@@ -74,8 +78,6 @@ def episodes_of_log(
             f"Pass start= (env.start=), or name a column that counts each episode's steps with "
             f"{hint('step')}, or one that names episodes with {hint('episode')}",
         )
-    if needs_start:
-        _refuse_unseen_begins(table, begins)
     if may_hold_limits and (is_done or ages is not None) and _holds_limits(moves, ends, ages):
         raise _end_or_limit(table, told[0], "is set on moves that elsewhere go on")
     return ends, begins
@@ -83,6 +85,15 @@ def episodes_of_log(
 
 def _marks(table: Table, *roles: str, are_sure: bool = True) -> list[Mark]:
     return [m for m in table.marks if m.role in roles and (m.known != "like") == are_sure]
+
+
+def _by_its_cells(mark: Mark) -> Mark:
+    """A seed for each row is no stream, and a date or a step size is no counter."""
+    cells = set(mark.cells)
+    is_odd = mark.role == "run" and len(cells) == len(mark.cells)
+    if mark.role == "step" and (len(cells) == 1 or not any(map(is_number, cells))):
+        is_odd = all(_as_flag(cell) is None for cell in cells)
+    return mark._replace(known="like") if is_odd and mark.known == "named" else mark
 
 
 def _as_flag(cell: str) -> bool | None:
@@ -142,8 +153,8 @@ def _refuse_unseen_begins(table: Table, begins: np.ndarray) -> None:
     """A column with a name like an episode's or a counter's, if it hints at other episodes."""
     if _marks(table, "episode", "first"):
         return
-    for mark in _marks(table, "episode", "step", are_sure=False):
-        if mark.role == "episode":
+    for mark in _marks(table, "episode", "run", "step", are_sure=False):
+        if mark.role != "step":
             is_new = np.diff(np.unique(mark.cells, return_inverse=True)[1]) != 0
         elif all(cell.isdecimal() for cell in set(mark.cells)):
             counts = np.array(mark.cells, float)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from occupancy.environments.formats._table import Table
-from occupancy.structure.checks import one_of
+from occupancy.structure.checks import one_of, plain_number
 
 _WHOLE = re.compile(r"([+-]?)(\d+)(\.0*|,(?!000$)0*)?")  # 1,000 may be a thousand
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)([eE][+-]?\d{1,3})?")
@@ -131,6 +131,12 @@ def places_among(names: Sequence[str], cells: Iterable[str]) -> dict[str, int | 
     return {c: by_value.get(_value(c)) if i is None else i for c, i in found.items()}
 
 
+def place_among(names: Sequence[str], argument: str, value: object) -> int | None:
+    """Where the id is that an argument gives."""
+    cell = str(plain_number(argument, value))
+    return names.index(cell) if cell in names else places_among(names, [cell])[cell]
+
+
 def indices(table: Table, column: str, names: Sequence[str]) -> Tensor:
     cells = table.columns[column]
     found = places_among(names, cells)
@@ -142,7 +148,7 @@ def indices(table: Table, column: str, names: Sequence[str]) -> Tensor:
 
 
 def start_named(table: Table, states: Sequence[str], start: object) -> int:
-    if (place := places_among(states, [str(start)])[str(start)]) is None:
+    if (place := place_among(states, "start", start)) is None:
         raise ValueError(
             f"the start state {start} is unknown: {table.source} has the states {listed(states)}"
         )

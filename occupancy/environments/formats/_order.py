@@ -46,7 +46,10 @@ def in_order(table: Table) -> Table:
         return is_before(order, "state", "next_state") and 2 * continues.sum() > len(continues)
 
     def shares_ids(order: Order) -> bool:
+        """Most of them. Two columns of names rarely share any by chance."""
         states, successors = (set(spelt[order[role]].values()) for role in ("state", "next_state"))
+        if order["state"] not in numeric:
+            return bool(states & successors)
         return 2 * len(states & successors) > len(states | successors)
 
     # Equal columns may trade places, and the model stays the same.
@@ -62,7 +65,8 @@ def in_order(table: Table) -> Table:
         # Sums also hold with actions for states, or rewards for successors, though most states
         # then have no rows. A small tree looks like that too, so an odd order is not trusted.
         is_usual = best["state"] == "state" and is_before(best, "next_state", "reward")
-        orders = [best] if is_usual or best["state"] not in numeric else orders
+        moves = like[best["state"]] != like[best["next_state"]]  # actions may name successors
+        orders = [best] if is_usual or (moves and best["state"] not in numeric) else orders
     if len(orders) == 1:
         return table._replace(columns={role: table.columns[own] for role, own in orders[0].items()})
     listings = [sorted(usual, key=lambda role: usual.index(own[role])) for own in orders[:2]]

@@ -11,6 +11,7 @@ from occupancy.environments._mdp import MDP
 from occupancy.environments._unrolled import Transitions, from_entries
 from occupancy.environments.formats._ids import key, listed
 from occupancy.environments.formats._prism import Explicit, read_explicit
+from occupancy.structure.checks import plain_number
 
 
 def read_tra(path: Path, *, horizon: int, start: object, target: str | None) -> MDP:
@@ -99,6 +100,7 @@ def _start(path: Path, model: Explicit, start: object) -> int:
                 f"start={first}; on the command line, env.start={first}"
             )
         return first
+    start = plain_number("start", start)
     if not key(start).isdecimal() or int(key(start)) >= model.states:
         raise ValueError(f"start must be a state from 0 to {model.states - 1}, got {start!r}")
     return int(key(start))
