@@ -166,6 +166,6 @@ class StepAdapter:
         with contextlib.suppress(TypeError, ValueError):
             reward = float(reward)
             nearest = min(max(reward, low), high)
-            if abs(reward - nearest) <= RANGE_TOLERANCE * max(-low, high):
+            if abs(reward - nearest) <= RANGE_TOLERANCE * max(abs(nearest), min(high - low, 1)):
                 reward = nearest
         return real_number("reward", reward, least=low, most=high)

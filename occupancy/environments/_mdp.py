@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from occupancy.ops.steps import KernelSteps
@@ -75,6 +76,7 @@ class MDP:
     action_names: tuple[str, ...] | None = None
     grid: Grid | None = None
     _attack: Kernels | None = None
+    _source: tuple[Tensor, Tensor] | None = None  # its rewards, and the losses made of them
 
     @on_host
     def __init__(
@@ -125,6 +127,7 @@ class MDP:
         loss, reward_range = losses_of_rewards(reward, layout.available, reward_range)
         mdp = MDP(layout, kernel, loss, bernoulli=bernoulli)
         mdp.reward_range = reward_range
+        mdp._source = reward.where(layout.available, 0), loss.clone()
         return mdp
 
     @property
@@ -236,10 +239,29 @@ class MDP:
         return returns if returns.ndim else returns.item()
 
     def _optimal_returns(self) -> Tensor:
-        low, high = self.reward_range
-        loss = (high - low) * self.loss - high
-        _, values = least_values(KernelSteps(self._kernels), self.layout.available, loss)
-        return 0.0 - values[..., 0, 0]
+        (low, high), available = self.reward_range, self.layout.available
+        _, values = least_values(KernelSteps(self._kernels), available, -self._rewards())
+        returns = 0.0 - values[..., 0, 0]
+        rounding = 2.0**-52 * abs(high) * self.layout.horizon
+        is_lost = rounding > 1e-6 * returns.abs().clamp_min(max(abs(low), 1))
+        if is_lost.any() and (self._exact_rewards().isnan() & available).any():
+            raise ValueError(
+                f"{self} has rewards only as losses, and beside the reward {high:g} these have "
+                f"lost the digits of its return. Build it from the rewards, with MDP.from_rewards"
+            )
+        return returns
+
+    def _source_tables(self) -> tuple[Tensor, Tensor] | None:
+        return self._source
+
+    def _exact_rewards(self) -> Tensor:
+        """The source's, shaped like `loss`. NaN where only a loss was given, or it was edited."""
+        reward, loss = self._source_tables() or (torch.nan, torch.nan)
+        return torch.where(self.loss == loss, reward, self.loss.new_tensor(torch.nan))
+
+    def _rewards(self) -> Tensor:
+        (low, high), exact = self.reward_range, self._exact_rewards()
+        return torch.where(exact.isnan(), high - (high - low) * self.loss, exact)
 
     def __repr__(self) -> str:
         runs = f", runs={len(self.loss)}" if self.loss.ndim == 4 else ""
@@ -252,6 +274,25 @@ class MDP:
 def require_mdp(mdp: object) -> None:
     if not isinstance(mdp, MDP):
         raise ValueError(f"mdp must be an occupancy.MDP, got {type(mdp).__name__}")
+
+
+def require_visible_rewards(mdp: MDP) -> None:
+    """Refuse an MDP whose return comes from rewards that a huge one squeezes into one loss.
+
+    Agents would see no difference between them, and attacks and regret would take them for ties.
+    """
+    (low, high), reward = mdp.reward_range, mdp._rewards()
+    unseen = 1e-7 * (high - low)
+    small = reward[mdp.layout.available & (reward.abs() <= unseen)]
+    if not len(small) or small.max() - small.min() <= 1e-6:  # they differ by no more than noise
+        return
+    if (mdp._optimal_returns().abs() <= unseen * mdp.layout.horizon).any():
+        raise ValueError(
+            f"the rewards from {low:g} to {high:g} become losses in [0, 1], where those from "
+            f"{small.min():g} to {small.max():g}, which make the optimal return, are too close to "
+            f"learn or to measure regret. Bar an action with available=, or leave its rows out of "
+            f"the file, and give no reward or reward_range so far from the others"
+        )
 
 
 def _require_shared_rows(kernels: Kernels) -> None:

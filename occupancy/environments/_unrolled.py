@@ -84,24 +84,27 @@ class UnrolledMDP(MDP):
         self.bernoulli = checked_flag("bernoulli", bernoulli)
 
         self._step_loss, self.reward_range = losses_of_rewards(reward, available, reward_range)
-        self.loss = self._layered_loss()
+        self.loss = self._in_layers(self._step_loss)
         chances = transitions.probability.reshape(-1, len(transitions.state))
         members = [self._layered(own) for own in chances]
         self._kernels = Kernels(self.layout, members, ()).for_runs(tuple(self._runs))
         self._first_members = self._kernels.members  # an edit of `kernel` replaces this list
 
-    def _layered_loss(self) -> Tensor:
-        loss = self._step_loss.new_zeros(*self._runs, *self.layout.pair_shape)
-        loss[..., 1:, :, :] = self._step_loss[..., None, : self.layout.width, :]
+    def _in_layers(self, table: Tensor) -> Tensor:
+        layers = table.new_zeros(*self._runs, *self.layout.pair_shape)
+        layers[..., 1:, :, :] = table[..., None, : self.layout.width, :]
         if self._first is not None:
-            loss[..., 0, 0, :] = self._step_loss[..., self._first, :]
-        return loss
+            layers[..., 0, 0, :] = table[..., self._first, :]
+        return layers
+
+    def _source_tables(self) -> tuple[Tensor, Tensor]:
+        return self._in_layers(self._reward), self._in_layers(self._step_loss)
 
     @property
     def _is_edited(self) -> bool:
         """Whether a user has changed its layers, so that the shared tables are out of date."""
         is_same_kernel = self._kernels.members is self._first_members
-        return not (is_same_kernel and torch.equal(self.loss, self._layered_loss()))
+        return not (is_same_kernel and torch.equal(self.loss, self._in_layers(self._step_loss)))
 
     def _layered(self, probability: Tensor) -> SparseKernel:
         """The stored rows are those of the pairs, then the start's, then the end's."""
@@ -151,8 +154,8 @@ def _start_distribution(start: Any, states: int) -> Tensor:
     weights = None if isinstance(start, str | None) else as_table("start", start)
     if weights is not None and weights.shape == (states,):
         return distributions("start", weights, torch.tensor(True), ())
-    if weights is not None and weights.ndim == 0 and weights.item() in range(states):
-        return (torch.arange(states) == weights).double()
+    if weights is not None and weights.numel() == 1 and weights.item() in range(states):
+        return (torch.arange(states) == weights.item()).double()
     found = repr(start) if weights is None or not weights.ndim else f"shape {list(weights.shape)}"
     raise ValueError(
         f"start must be a state from 0 to {states - 1} or a distribution of shape [{states}], "

@@ -13,7 +13,7 @@ import torch
 from occupancy.adversaries import Adversary, ReactiveSchedule, Schedule
 from occupancy.adversaries._reactive import as_it_occurred
 from occupancy.adversaries._replay import frozen
-from occupancy.environments._mdp import MDP, require_mdp
+from occupancy.environments._mdp import MDP, require_mdp, require_visible_rewards
 from occupancy.experiment._comparator import Yardsticks, comparator
 from occupancy.experiment._experiment import Experiment, playable, schedule_of
 from occupancy.experiment._hindsight import reference_losses, settled
@@ -33,9 +33,8 @@ from occupancy.experiment.storage._checkpoint import (
 from occupancy.experiment.storage._folder import RunFolder
 from occupancy.experiment.storage._going_on import (
     is_finished,
-    require_extensible,
+    require_playable,
     require_same_observations,
-    require_spared_ends,
 )
 from occupancy.experiment.storage._identity import FOLLOW_EPISODES, identity_by_contents
 from occupancy.experiment.storage._origin import Origin
@@ -114,6 +113,7 @@ def run(
     runs = experiment.checked_runs()
     experiment = experiment._replace(reference=reference_policy(reference, mdp, runs))
     if folder is None:
+        require_visible_rewards(mdp)
         result = conduct(experiment, None, print)
     else:
         identity = identity_by_contents(experiment, runs)
@@ -123,8 +123,7 @@ def run(
             require_same_observations(experiment, home)
         if is_complete:
             return read_result(home.path)
-        require_spared_ends(experiment, home)
-        require_extensible(experiment, home)
+        require_playable(experiment, home)
         with home.claimed():
             result = conduct(experiment, home, home.log)
     for warning in result.summary["warnings"]:

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from occupancy.environments._mdp import MDP, Grid
 from occupancy.environments._unrolled import Transitions, UnrolledMDP
+from occupancy.environments.formats._ids import place_among
 from occupancy.environments.formats._stored_kernels import restored, stored
 from occupancy.structure.inputs import ROW_TOLERANCE, as_table, checked_range
 from occupancy.structure.layout import Layout
@@ -32,6 +33,7 @@ def arrays_of(mdp: MDP) -> dict[str, Any]:
         "available": layout.available.numpy(),
         "loss": mdp.loss.numpy(),
     }
+    tables |= {"exact_reward": mdp._exact_rewards().numpy()} if mdp._source_tables() else {}
     return shared | tables | stored("kernel", mdp._kernels)
 
 
@@ -51,10 +53,10 @@ def mdp_of(path: Path, arrays: dict[str, Any], *, horizon: int | None, start: ob
     try:
         names = {name: tuple(map(str, arrays[name])) for name in _NAMES if name in arrays}
         if "entries" in arrays:
-            if str(start) in (states := names.get("state_names", ())):
-                start = states.index(str(start))
-            elif states and start is not None:
-                raise ValueError(f"the start state {start} is not among its state_names")
+            if (states := names.get("state_names")) and start is not None:
+                if (place := place_among(states, "start", start)) is None:
+                    raise ValueError(f"the start state {start} is not among its state_names")
+                start = place
             mdp = _unrolled(arrays, horizon, start)
         else:
             mdp = _layered(arrays)
@@ -115,6 +117,9 @@ def _layered(arrays: dict[str, Any]) -> MDP:
     )
     mdp = MDP(layout, restored("kernel", layout, arrays), arrays["loss"])  # type: ignore[arg-type]
     mdp.reward_range = _range_in(arrays)
+    if "exact_reward" in arrays:
+        reward = as_table("exact_reward", arrays["exact_reward"])
+        mdp._source = reward.expand_as(mdp.loss), mdp.loss.clone()
     return mdp
 
 

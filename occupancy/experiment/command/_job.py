@@ -28,7 +28,7 @@ from occupancy.experiment.command._sweep import record_job, task_overrides
 from occupancy.experiment.storage import _format as files
 from occupancy.experiment.storage._fingerprints import tables_fingerprint
 from occupancy.experiment.storage._folder import AnotherRunError, RunFolder
-from occupancy.experiment.storage._going_on import require_extensible, require_spared_ends
+from occupancy.experiment.storage._going_on import require_playable
 from occupancy.experiment.storage._identity import BUILT_TABLES, Identity
 from occupancy.structure.inputs import checked_flag
 
@@ -173,8 +173,7 @@ class Job:
                 fingerprints=folder.identity.fingerprints | built
             )
             folder.finished()  # looks again, now that the tables are known
-            require_spared_ends(experiment, folder)
-            require_extensible(experiment, folder)
+            require_playable(experiment, folder)
             with folder.claimed():
                 folder.log(f"Started: {shlex.join(self._overrides)}")
                 for warning in caught:

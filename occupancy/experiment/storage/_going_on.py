@@ -7,6 +7,7 @@ import warnings
 from occupancy.adversaries import ReactiveSchedule, Schedule
 from occupancy.adversaries._dependence import keys_that_follow_episodes
 from occupancy.adversaries._ended import without_ends
+from occupancy.environments._mdp import require_visible_rewards
 from occupancy.experiment._experiment import Experiment
 from occupancy.experiment.storage._checkpoint import SPARES_ENDS, read_checkpoint
 from occupancy.experiment.storage._fingerprints import schedule_fingerprint
@@ -50,7 +51,15 @@ def is_finished(experiment: Experiment, folder: RunFolder) -> bool:
     return True
 
 
-def require_spared_ends(experiment: Experiment, folder: RunFolder) -> None:
+def require_playable(experiment: Experiment, folder: RunFolder) -> None:
+    """All that is refused before the folder is claimed, which may clear it."""
+    _require_spared_ends(experiment, folder)
+    _require_extensible(experiment, folder)
+    if folder.state_to_go_on_from() is None:  # a run that has begun may finish
+        require_visible_rewards(experiment.mdp)
+
+
+def _require_spared_ends(experiment: Experiment, folder: RunFolder) -> None:
     """Refuse to go on from a state that was reached by reviving or charging ended episodes."""
     if not experiment.mdp.end_states or (path := folder.state_to_go_on_from()) is None:
         return
@@ -81,7 +90,7 @@ def require_same_observations(experiment: Experiment, folder: RunFolder) -> None
         raise folder.holds_another_run(f"adversary.bernoulli was {not now} and is now {now}")
 
 
-def require_extensible(experiment: Experiment, folder: RunFolder) -> None:
+def _require_extensible(experiment: Experiment, folder: RunFolder) -> None:
     """If the folder holds a shorter run, refuse unless that is how this one begins."""
     if folder.shorter is None:
         return
