@@ -3,7 +3,9 @@
 from typing import Any
 
 import torch
+from scipy.sparse import csr_array, vstack
 from torch import Tensor
+from torch.nn.functional import pad
 
 from occupancy.environments._mdp import MDP
 from occupancy.projection._planning import Plan
@@ -21,6 +23,7 @@ class IntervalMDP:
         lower, upper: SciPy sparse `[S * A, S]`, the bounds on the transitions.
         reward_bounds: the least and the largest mean rewards, each `[S, A]`.
         start: `[S]`, the distribution of the first state.
+        start_bounds: its least and its largest chances if they are estimates, and otherwise None.
         available: `[S, A]`, the actions on offer.
         horizon: the steps in an episode.
         mdp: the empirical `MDP` of a log, and None for a file of intervals.
@@ -45,6 +48,7 @@ class IntervalMDP:
         start: Tensor,
         available: Tensor,
         horizon: int,
+        start_bounds: tuple[Tensor, Tensor] | None = None,
         final: Tensor | None = None,
         mdp: MDP | None = None,
         state_names: tuple[str, ...] | None = None,
@@ -53,11 +57,12 @@ class IntervalMDP:
         self.lower, self.upper, self.reward_bounds = lower, upper, reward_bounds
         self.start, self.available, self.horizon, self.mdp = start, available, horizon, mdp
         self.state_names, self.action_names = state_names, action_names
+        self.start_bounds = start_bounds
         self._final = final  # [S]: earned in the state that the last step leads to
 
     @on_host
     def polytope(self) -> StationaryBox:
-        """The occupancies under all kernels within the bounds.
+        """The occupancies under all kernels within the bounds, from `start` as it is.
 
         With a target it has one step more than the horizon, in which the label is read.
         """
@@ -77,12 +82,27 @@ class IntervalMDP:
             steps.append(self._final[:, None] * self.available)
         return 0.0 - torch.stack(steps)
 
+    @on_host
     def plan(self, *, nature: str) -> Plan:
         """The best policy, with `nature` at its "worst" or "best".
 
-        The policy is `[H, S, A]`, and its value is minus its return.
+        The policy is `[H, S, A]`, and its value is minus its return. Nature also picks the start
+        within `start_bounds`.
         """
-        return self.polytope().plan(self.loss(nature=nature), nature=nature)
+        loss = self.loss(nature=nature)
+        plan = self.polytope().plan(loss, nature=nature)
+        if self.start_bounds is not None:  # one more state draws the start, in one more step
+            steps, states, actions = loss.shape
+            lower, upper = bounds = [
+                vstack([rows, csr_array(first.expand(actions, -1).numpy())], format="csr")
+                for rows, first in zip((self.lower, self.upper), self.start_bounds, strict=True)
+            ]
+            for rows in bounds:
+                rows.resize(rows.shape[0], states + 1)
+            available = pad(self.available, (0, 0, 0, 1), value=True)
+            box = StationaryBox(lower, upper, states, horizon=steps + 1, available=available)
+            plan.value = box.plan(pad(loss, (0, 0, 0, 1, 1, 0)), nature=nature).value
+        return plan
 
     def optimal_return(self, *, nature: str) -> float:
         """The best policy's expected total reward, or its chance of reaching the target.

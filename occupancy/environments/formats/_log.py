@@ -42,7 +42,8 @@ def estimate_mdp(
             state, and perhaps columns that mark ends and episodes. docs/models.md lists them.
         horizon: the steps in an episode.
         delta: the chance that the bounds may miss the true model.
-        start: a state's id. By default, the distribution of the states that begin episodes.
+        start: a state's id. By default, the distribution of the states that begin episodes, which
+            gets bounds too if there are several episodes.
         reward_range: the least and the largest reward of a step. By default, those in the log.
         columns, ids: as for `read_mdp`.
 
@@ -76,27 +77,32 @@ def estimate_mdp(
     mdp.end_states = (len(states) - 1,) * can_end
     tables = mdp.stationary()
     visits = torch.zeros_like(tables.reward).index_put_(steps[:2], steps[3], accumulate=True)
+    is_start_drawn = len(firsts) > 1
     # A union bound over both ends of each chance and each mean reward, and over every count.
-    n, intervals = visits.clamp_min(1), 2 * visits.numel() * (len(states) + 1)
-    radius = (math.log(intervals / delta) + (n * (n + 1)).log()) / n
+    level = math.log(2 * (visits.numel() + is_start_drawn) * (len(states) + 1) / delta)
+    n = visits.clamp_min(1)
+    radius = (level + (n * (n + 1)).log()) / n
     is_known = torch.zeros_like(tables.available)
     is_known[-1] = can_end
     radius = torch.where(is_known, 0, torch.where(visits > 0, radius, torch.inf))
 
     low, high = (min(low, 0.0), max(high, 0.0)) if can_end else (low, high)
-    shares = _kl_interval(((tables.reward - low) / (high - low or 1)).clamp(0, 1), radius)
     anything = torch.eye(1, len(actions), dtype=torch.float64)
     least, most = (
-        torch.cat([low + (high - low) * share, end * anything])
-        for share, end in zip(shares, (low, high), strict=True)
+        torch.cat([bound, end * anything])
+        for bound, end in zip(
+            _kl_interval(tables.reward, radius, low, high), (low, high), strict=True
+        )
     )
     if (is_idle := tables.available & radius.isinf()).any():  # an episode may have ended there
         is_idle = torch.cat([is_idle, anything.bool()])
         least, most = least.where(~is_idle, min(low, 0.0)), most.where(~is_idle, max(high, 0.0))
+    first = torch.cat([first, first.new_zeros(1)])
     return IntervalMDP(
         *_kernel_bounds(tables.kernel, radius),
         (least, most),
-        start=torch.cat([first, first.new_zeros(1)]),
+        start=first,
+        start_bounds=_start_bounds(first, len(firsts), level) if is_start_drawn else None,
         available=torch.cat([tables.available, anything.bool()]),
         horizon=horizon,
         mdp=mdp,
@@ -115,15 +121,27 @@ def _range(table: Table, reward: Tensor, given: Any) -> tuple[float, float]:
     return low, high
 
 
-def _kl_interval(mean: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-    """{p: kl(mean, p) <= radius}, for a radius from 0 to infinity."""
+def _kl_interval(
+    mean: Tensor, radius: Tensor, low: float = 0.0, high: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """{p: kl(mean, p) <= radius} on the scale from low to high, for a radius from 0 to infinity."""
 
-    def lower(p: Tensor) -> Tensor:
-        found = kl_lower_end(p, radius.clamp(1e-12, 1e3)).minimum(p)
-        is_zero = radius.isinf() | (p < 1e-12)  # Newton's steps divide by 1 - (1 - p)
-        return torch.where(radius == 0, p, torch.where(is_zero, 0, found))
+    def towards(end: float, other: float) -> Tensor:
+        # Each bound is measured from its own end, as a huge other one would take all its digits.
+        share = ((mean - end) / (other - end or 1)).clamp(0, 1)
+        return torch.where(radius == 0, mean, end + (other - end) * kl_lower_end(share, radius))
 
-    return lower(mean), (1 - lower(1 - mean)).maximum(mean)
+    return towards(low, high).minimum(mean), towards(high, low).maximum(mean)
+
+
+def _start_bounds(first: Tensor, episodes: int, level: float) -> tuple[Tensor, Tensor]:
+    """The last state gets what the starts that were seen may leave over."""
+    # The Krichevsky-Trofimov mixture covers every count n at the price of ln(2 sqrt(n)).
+    radius = (level + math.log(2 * math.sqrt(episodes))) / episodes
+    lower, upper = _kl_interval(first, first.new_tensor(radius))
+    upper = upper * (first > 0)
+    upper[-1] = (1 - lower.sum()).clamp_min(0)
+    return lower, upper
 
 
 def _kernel_bounds(kernel: Tensor, radius: Tensor) -> tuple[csr_array, csr_array]:

@@ -76,6 +76,7 @@ MARKED = [
     {"next.terminated": "end", "collector.traj_ids": "episode"},
     *({"terminal": "end", name: "episode"} for name in ("Episode #", "ep", "trajectory_id")),
     *({"terminal": "end", name: "from_one"} for name in ("t", "step", "timestep", "episode_step")),
+    {"terminal": "end", "i_episode": "episode"},
     {"terminal": "end", "step": "clock", "t": "t"},
     {"terminal": "end", "episode": "in_run", "seed": "run"},
     {"terminal": "end", "timeout": "cut", "step": "run", "episode_return": "clock"},
@@ -136,6 +137,8 @@ def test_unmarked_episodes_are_found_where_none_can_hide():
     [
         ("d", "end", "terminal", {"ep": "episode"}),
         ("reached_terminal", "end", "terminal", {"ep": "episode"}),
+        ("is_goal", "end", "terminal", {"ep": "episode"}),
+        ("trial", "episode", "episode", {"terminal": "end"}),
         ("mask", "goes_on", "ongoing", {"truncated": "cut"}),
         ("hit_time_limit", "cut", "truncated", {"done": "stop"}),
         ("reset", "first", "first", {"terminal": "end"}),
@@ -150,7 +153,11 @@ def test_a_doubtful_flag_is_refused_by_name(name, own, role, others):
 
 @pytest.mark.parametrize(
     ("name", "cells", "role"),
-    [("session", [0, 0, 0, 1, 1, 1], "episode"), ("h", [0, 1, 2, 0, 1, 2], "step")],
+    [
+        *((name, [0, 0, 0, 1, 1, 1], "episode") for name in ("session", "sim_id")),
+        ("h", [0, 1, 2, 0, 1, 2], "step"),
+        ("seed", range(6), "run"),
+    ],
 )
 def test_a_doubtful_id_is_refused_by_name(name, cells, role):
     log = pandas.DataFrame([(i % 2, 0, i % 2, 1 - i % 2) for i in range(6)], columns=STEP)
@@ -165,6 +172,8 @@ def test_a_doubtful_id_is_refused_by_name(name, cells, role):
 def test_columns_that_only_sound_like_marks_pass():
     log = with_marks(terminal="end", timeout="cut", d="clock", eps="episode", time="clock")
     assert_is_right(log.assign(deterministic=True, discount=0.9, max_steps=4, time_limit=4))
+    assert_is_right(log.assign(step=0.1))
+    assert_is_right(log.assign(t=pandas.date_range("2020", periods=len(log), freq="s")))
 
 
 @pytest.mark.parametrize("name", ["done", "terminals", "is_last"])
@@ -236,9 +245,31 @@ def test_equal_rewards_have_finite_bounds(usual, rare):
 
 def test_the_bounds_allow_that_a_state_with_no_rows_is_an_end():
     steps = [("a", "go", -1, "goal", episode) for episode in range(500)]
-    model = occupancy.estimate_mdp(pandas.DataFrame(steps, columns=[*STEP, "episode"]), horizon=5)
+    log = pandas.DataFrame(steps, columns=[*STEP, "episode"])
+    model = occupancy.estimate_mdp(log, horizon=5, start="a")
     assert model.optimal_return(nature="worst") == pytest.approx(-5)
     assert model.optimal_return(nature="best") == pytest.approx(-1)
+
+
+def test_the_bounds_allow_for_the_luck_of_the_starts():
+    # Half of all episodes begin in each state, but only 4 of these 10 in the one that pays.
+    steps = [
+        (int(n < 4), "stay", int(n < 4), int(n < 4), n) for n in range(10) for _ in range(3000)
+    ]
+    log = pandas.DataFrame(steps, columns=[*STEP, "episode"])
+    model = occupancy.estimate_mdp(log, horizon=1)
+    worst, best = (model.optimal_return(nature=nature) for nature in ("worst", "best"))
+    assert worst < model.mdp.optimal_return() < 0.5 < best
+    least = model.start_bounds[0][1].item()
+    kl = 0.4 * np.log(0.4 / least) + 0.6 * np.log(0.6 / (1 - least))
+    assert kl == pytest.approx(np.log(2 * 3 * 3 / 0.05 * 2 * np.sqrt(10)) / 10)
+    assert worst == pytest.approx(least * model.reward_bounds[0][1, 0].item())
+    assert model.plan(nature="worst").policy.shape == (1, 3, 1)
+    for known in (
+        occupancy.estimate_mdp(log, horizon=1, start=1),
+        occupancy.estimate_mdp(log[:3000], horizon=1),
+    ):
+        assert known.start_bounds is None and known.optimal_return(nature="worst") > 0.99
 
 
 def coin(path, name, cells=(1, 0)):

@@ -108,12 +108,37 @@ def test_the_only_order_that_makes_a_model_is_taken(tmp_path, delimiter):
         [(0, 0, 0, 1, 1), (0, 1, 1, 0.5, 20), (0, 1, 0, 0.5, 0), (1, 0, 1, 1, 0)],
         [("x", "go", "x", 0.2, 0.7), ("x", "go", "y", 0.8, 0.3)],
         [(0, action, action, 1, action + 4) for action in range(1, 4)],
+        [("home", "park", "park", 1, 2), ("home", "shop", "shop", 1, 3)],
     ],
 )
 def test_an_order_that_is_a_guess_is_refused(tmp_path, rows):
     with pytest.raises(ValueError, match=r"do not tell the order.*env.columns=\["):
         value(headless(tmp_path, rows))
     assert value(tmp_path / "m.csv", columns=ROLES) == value(pandas.DataFrame(rows, columns=ROLES))
+
+
+def test_a_named_state_with_no_rows_leaves_the_order_clear(tmp_path):
+    assert value(headless(tmp_path, NAMED[:3]), 2) == 15
+
+
+def test_a_tensor_names_a_start_or_an_outcome(tmp_path, table):
+    rows = [(s, 0, s, 1, 10 * s + outcome, outcome) for s in range(3) for outcome in range(2)]
+    (tra := tmp_path / "m.tra").write_text("2 2 2\n0 0 0 1\n1 0 1 1\n")
+    tra.with_suffix(".srew").write_text("2 1\n1 11\n")
+    for one in (torch.tensor(1), torch.tensor([1]), torch.tensor(1.0), np.array([1])):
+        source = table(rows, [*ROLES, "idoutcome"])
+        mdp = occupancy.read_mdp(source, horizon=1, start=one, outcome=one)
+        occupancy.save_mdp(mdp, tmp_path / "m.npz")
+        kernel, _, reward, *_ = mdp.stationary()
+        log = table([(0, 0, 1, 1), (1, 0, 11, 1)], STEP)
+        for own in (
+            mdp,
+            environments.unroll(kernel, reward, horizon=1, start=one),
+            occupancy.read_mdp(tmp_path / "m.npz", start=one),
+            occupancy.read_mdp(tra, horizon=1, start=one),
+            occupancy.estimate_mdp(log, horizon=1, start=one).mdp,
+        ):
+            assert own.optimal_return() == 11
 
 
 def test_no_order_of_a_published_file_is_misread(tmp_path, published_mdps):
