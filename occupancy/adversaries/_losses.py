@@ -1,6 +1,8 @@
 """The loss part of an adversary."""
 
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
@@ -15,9 +17,13 @@ from occupancy.adversaries._optimum import optimum
 from occupancy.adversaries._schedule import Indexer, require_tables
 from occupancy.adversaries._timing import affordable, first_ranked, phase_of, rank_from
 from occupancy.environments._mdp import MDP
+from occupancy.ops.steps import KernelSteps
 from occupancy.structure.checks import real_number, whole_number
 from occupancy.structure.random import generator
-from occupancy.tensor.values import greedy
+from occupancy.tensor.values import Steps, greedy
+
+_SCALE, _SWING = 10.0, 0.4
+_SHARES = [2 ** (-rung / 16) for rung in range(1, 257)]  # of gaps that do not fit, to try instead
 
 
 @runtime_checkable
@@ -63,7 +69,7 @@ class StochasticLosses:
             level, is_worse = _level_losses(mdp)
             usual = (1 - self.gap) * level + self.gap * is_worse
             if where_ended(mdp).any():
-                usual = _beside_ends(mdp, is_worse, [self.gap], gap=self.gap)[0]
+                usual = _beside_ends(mdp, is_worse, lambda gap: [gap], {"gap": self.gap})[0]
         if not self.budget:
             return usual[None], None
         flipped = uncharged(mdp, (1 - usual) * mdp.layout.available)
@@ -171,7 +177,9 @@ class ShrinkingGapLosses:
     """The best action keeps changing, and wins by less on average the longer the run is.
 
     With g = min(scale / sqrt(T), 1 - swing), each other action's gap is g + swing and g - swing
-    in turn.
+    in turn. Ended episodes leave less room for gaps. Where the default `scale` and `swing` do not
+    fit, both are lowered in proportion until they do, and a warning names the values played.
+    Other values that do not fit are refused.
 
     Args:
         scale: the mean gap, times sqrt(T).
@@ -184,8 +192,8 @@ class ShrinkingGapLosses:
         [0, 0, 0, 1, 1, 1]
     """
 
-    scale: float = 10.0
-    swing: float = 0.4
+    scale: float = _SCALE
+    swing: float = _SWING
     period: int = 50
 
     def __post_init__(self) -> None:
@@ -195,14 +203,20 @@ class ShrinkingGapLosses:
 
     def tables(self, mdp: MDP, episodes: int) -> tuple[Tensor, Indexer]:
         """The `losses` and the `loss_index` of a `Schedule`, for `episodes` episodes on `mdp`."""
-        gap = min(self.scale / math.sqrt(episodes), 1 - self.swing)
+        root = math.sqrt(episodes)
+        gap = min(self.scale / root, 1 - self.swing)
         level, is_worse = _level_losses(mdp)
-        steady = (1 - self.swing - gap) * level + gap * is_worse
-        swings = self.swing * torch.stack([is_worse, 1 - is_worse])
-        losses = (steady + swings).clamp(0, 1)
         if where_ended(mdp).any():
-            gaps, scale = [gap + self.swing, gap - self.swing], gap * math.sqrt(episodes)
-            losses = _beside_ends(mdp, is_worse, gaps, scale=scale, swing=self.swing)
+            losses = _beside_ends(
+                mdp,
+                is_worse,
+                lambda scale, swing: [scale / root + swing, scale / root - swing],
+                {"scale": min(self.scale, (1 - self.swing) * root), "swing": self.swing},
+                are_defaults=(self.scale, self.swing) == (_SCALE, _SWING),
+            )
+        else:
+            steady = (1 - self.swing - gap) * level + gap * is_worse
+            losses = (steady + self.swing * torch.stack([is_worse, 1 - is_worse])).clamp(0, 1)
         return losses, partial(phase_of, self.period, 2)
 
 
@@ -223,29 +237,57 @@ def _level_losses(mdp: MDP) -> tuple[Tensor, Tensor]:
     return level * available, available.double() - greedy(q_values, available)
 
 
-def _beside_ends(mdp: MDP, is_worse: Tensor, gaps: list[float], **keys: float) -> Tensor:
-    """A table for each of the `gaps`, which are in proportion to the arguments `keys`."""
-    for share in (0.5**halvings for halvings in range(11)):
-        tables, fits = zip(*(_with_gaps(mdp, share * gap * is_worse) for gap in gaps), strict=True)
-        if all(fits):
-            break
-    if share == 1:
-        return torch.stack(tables)
-    fitting = " ".join(f"adversary.losses.{key}={share * own:.3g}" for key, own in keys.items())
-    raise ValueError(
-        f"losses in [0, 1] leave {mdp} no room for the gap {gaps[0]:g}, as no adversary may charge "
-        f"an ended episode. Lower {' and '.join(keys)}{f', as in {fitting}' * all(fits)}, or "
-        f"shorten the horizon"
+def _beside_ends(
+    mdp: MDP,
+    is_worse: Tensor,
+    gaps_of: Callable[..., list[float]],
+    keys: dict[str, float],
+    are_defaults: bool = False,
+) -> Tensor:
+    """A table for each gap in `gaps_of(**keys)`. Defaults that do not fit are lowered.
+
+    Each MDP of a batch is fitted by itself, so that a seed meets the same losses in any batch.
+    """
+    values, steps = optimum(mdp)[1], KernelSteps(mdp._kernels)
+    # Rounded before they are tried, so that the values in a message give the very same tables.
+    ladder = [keys, *({k: float(f"{share * v:.3g}") for k, v in keys.items()} for share in _SHARES)]
+
+    def attempt(rungs: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        gaps = is_worse.new_tensor([gaps_of(**ladder[rung]) for rung in rungs])
+        wanted = gaps.T[..., None, None, None] * is_worse
+        tables, fits = zip(*(_with_gaps(mdp, values, steps, own) for own in wanted), strict=True)
+        return torch.stack(tables), torch.stack(fits).all(0).numpy()
+
+    too_high = np.zeros(len(is_worse), dtype=int)
+    tables, fits = attempt(too_high)
+    if fits.all():
+        return tables
+    rungs = np.where(fits, 0, len(ladder) - 1)
+    while (is_open := rungs - too_high > 1).any():
+        middle = np.where(is_open, (too_high + rungs) // 2, rungs)
+        fits = attempt(middle)[1]
+        too_high, rungs = np.where(fits, too_high, middle), np.where(fits, middle, rungs)
+    tables, fits = attempt(rungs)
+    fitting = " ".join(f"adversary.losses.{k}={own:g}" for k, own in ladder[rungs.max()].items())
+    cause = (
+        f"losses in [0, 1] leave {mdp} no room for the gap {gaps_of(**keys)[0]:g}, as no adversary "
+        f"may charge an ended episode"
     )
+    if not (are_defaults and fits.all()):
+        example = f", as in {fitting}" if fits.all() else ""
+        raise ValueError(f"{cause}. Lower {' and '.join(keys)}{example}, or shorten the horizon")
+    where = "" if np.ptp(rungs) == 0 else " for the seed with the least room"
+    warnings.warn(f"{cause}. The defaults are lowered to {fitting}{where}", stacklevel=3)
+    return tables
 
 
-def _with_gaps(mdp: MDP, gaps: Tensor) -> tuple[Tensor, bool]:
-    """Losses with these `gaps` `[M, L, W, A]` beside ended episodes, and whether none was clipped.
+def _with_gaps(mdp: MDP, values: Tensor, steps: Steps, gaps: Tensor) -> tuple[Tensor, Tensor]:
+    """Losses with these `gaps` `[M, L, W, A]` beside ended episodes, and `[M]` whether they fit.
 
-    A rescaled table would charge those. So the MDP's values are drawn towards an ended episode's,
+    A rescaled table would charge those. So the MDP's `values` are drawn towards an ended episode's,
     no further than is needed for losses in [0, 1] to make up the differences.
     """
-    (_, values, steps), ended, barred = optimum(mdp), where_ended(mdp), ~mdp.layout.available
+    ended, barred = where_ended(mdp), ~mdp.layout.available
     at_end = (values * ended).sum(-1, keepdim=True) / ended.sum(-1, keepdim=True).clamp_min(1)
     found, fits = torch.zeros_like(gaps), torch.zeros_like(gaps[:, :1, :1, :1], dtype=torch.bool)
     for share in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0):
@@ -260,7 +302,7 @@ def _with_gaps(mdp: MDP, gaps: Tensor) -> tuple[Tensor, bool]:
         found = torch.where(fits, found, uncharged(mdp, losses))
         if (fits := found.amin((1, 2, 3), keepdim=True) >= -1e-9).all():
             break
-    return found.clamp(0, 1), bool(fits.all())
+    return found.clamp(0, 1), fits.flatten()
 
 
 def _random_losses(mdp: MDP, seed: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import occupancy
 from occupancy import adversaries, environments
 from occupancy.adversaries import Adversary, ShrinkingGapLosses, StochasticLosses
+from occupancy.adversaries._losses import _level_losses
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +42,7 @@ def everyone(mdp, folder):
         adversaries.DriftingLosses(),
         adversaries.DeceptiveLosses(),
         ShrinkingGapLosses(scale=0.5, swing=0.1),
+        ShrinkingGapLosses(),
     ):
         yield Adversary(losses=losses)
     yield adversaries.Chaser(patterns=2)
@@ -48,6 +50,7 @@ def everyone(mdp, folder):
 
 
 @every_source
+@pytest.mark.filterwarnings("ignore:.*defaults are lowered")
 def test_an_ended_episode_stays_and_earns_nothing(models, source, tmp_path):
     mdp, ends = models[source]
     low, high = mdp.reward_range
@@ -89,12 +92,66 @@ def test_gaps_that_do_not_fit():
     with pytest.raises(ValueError, match=r"no room for the gap 0\.5.*ended episode\. Lower gap"):
         StochasticLosses(gap=0.5).tables(lake, 1)
     with pytest.raises(ValueError, match=r"no room for the gap 1, .*Lower scale and") as refusal:
-        ShrinkingGapLosses().tables(lake, 100)
-    keys = {key: float(own) for key, own in re.findall(r"(\w+)=([\d.]+)", str(refusal.value))}
-    scale, swing = keys["scale"], keys["swing"]
+        ShrinkingGapLosses(scale=30).tables(lake, 100)
+    scale, swing = named_values(refusal.value)
     losses, _ = ShrinkingGapLosses(scale=scale, swing=swing).tables(lake, 100)
     for loss, gap in zip(losses, (scale / 10 + swing, scale / 10 - swing), strict=True):
         assert advantages(lake, loss[0]) == pytest.approx(gap)
+
+
+def named_values(message):
+    return [float(own) for own in re.findall(r"=([\d.]+)", str(message).partition("episode.")[2])]
+
+
+@pytest.mark.parametrize(
+    ("task", "horizon", "episodes", "scale", "swing"),
+    [
+        ("FrozenLake-v1", None, 100, 0.486, 0.0324),
+        ("FrozenLake-v1", None, 10_000, 1.62, 0.0648),
+        ("CliffWalking-v1", 50, 10_000, 0.653, 0.0261),
+        ("taxi", 16, 10_000, 7.38, 0.295),
+    ],
+)
+def test_default_gaps_are_the_largest_that_fit(task, horizon, episodes, scale, swing, taxi):
+    mdp = environments.gymnasium_task(taxi if task == "taxi" else task, horizon=horizon)
+    with pytest.warns(UserWarning, match="defaults are lowered") as caught:
+        losses, _ = ShrinkingGapLosses().tables(mdp, episodes)
+    assert named_values(caught[0].message) == [scale, swing]
+    mean, (end,) = scale / episodes**0.5, mdp.end_states
+    assert mean / swing == pytest.approx(min(10 / episodes**0.5, 0.6) / 0.4, rel=0.01)
+    best = _level_losses(mdp)[1][0] == 0  # among tied actions, rounding decides
+    policy = (best & mdp.layout.available).double()
+    for loss, gap in zip(losses[:, 0], (mean + swing, mean - swing), strict=True):
+        q_values, values = occupancy.policy_values(mdp.layout, mdp.polytope(), policy, loss)
+        assert ((q_values - values[..., None])[~best] - gap).abs().max() < 1e-8
+        assert torch.equal(loss[1:, end], mdp.loss[1:, end])
+    assert torch.equal(
+        ShrinkingGapLosses(scale=scale, swing=swing).tables(mdp, episodes)[0], losses
+    )
+    with pytest.raises(ValueError, match="no room"):
+        ShrinkingGapLosses(scale=1.06 * scale, swing=1.06 * swing).tables(mdp, episodes)
+
+
+@pytest.mark.filterwarnings("error")
+def test_default_gaps_that_fit_are_kept(models):
+    mdp = models["cliff"][0]
+    losses, _ = ShrinkingGapLosses().tables(mdp, 100)
+    for loss, gap in zip(losses, (1, 0.2), strict=True):
+        assert advantages(mdp, loss[0]) == pytest.approx(gap)
+
+
+@pytest.mark.filterwarnings("ignore:.*defaults are lowered")
+def test_default_gaps_are_fitted_to_each_seed():
+    lakes = [
+        environments.gymnasium_task("FrozenLake-v1", horizon=20, options={"is_slippery": slips})
+        for slips in (False, True)
+    ]
+    kernel, loss = (torch.stack([getattr(own, key) for own in lakes]) for key in ("kernel", "loss"))
+    layout = lakes[0].layout
+    together, _ = ShrinkingGapLosses().tables(occupancy.MDP(layout, kernel, loss), 400)
+    for run in range(2):
+        alone, _ = ShrinkingGapLosses().tables(occupancy.MDP(layout, kernel[run], loss[run]), 400)
+        assert torch.equal(together[:, run], alone[:, 0])
 
 
 @pytest.mark.parametrize(("source", "state"), [("named", 1), ("courier", 3), ("grid", 3)])

@@ -68,9 +68,6 @@ def config_of(agent, env, adversary, losses, preset):
     overrides = [*choices, f"episodes={EPISODES}", "seeds=2"]
     overrides += [] if adversary in WITHOUT_A_LOSS_PART else [f"adversary/losses={losses}"]
     overrides += [word for choice in choices for word in SMALL.get(choice, ())]
-    if env == "gymnasium" and "adversary/losses=shrinking_gap" in overrides:
-        # The default gaps are refused there, as they do not fit beside ended episodes.
-        overrides += ["adversary.losses.scale=0.5", "adversary.losses.swing=0.2"]
     with initialize_config_dir(str(CONF), version_base=None):
         config = OmegaConf.to_container(compose("config", overrides), resolve=True)
     if "preset" in config["agent"] and agent not in WITH_ONE_PRESET:
