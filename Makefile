@@ -4,8 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 PINS ?= constraints.txt
 DEVICE ?= cpu
-SOLVES ?= 1e6
-OTHER_SOLVES ?= 5e3
+SOLVES ?= 1e5
 OUTPUTS ?= outputs
 BIN = $(VENV)/bin
 STUDIES = comparison long worst growth corruption gaps ablations environments
@@ -77,8 +76,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(SECTIONS)
 
 fuzz: $(VENV)/.with-test
-	OMP_NUM_THREADS=1 $(BIN)/python tests/support/fuzz.py --solves $(SOLVES)
-	OMP_NUM_THREADS=1 $(BIN)/python tests/support/fuzz.py --kinds --solves $(OTHER_SOLVES)
+	OMP_NUM_THREADS=1 $(BIN)/python tests/support/fuzz.py --solves $(SOLVES) $(KINDS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -38,6 +38,7 @@ _STEP_OPTIONS: dict[str, Any] = _OPTIONS | {
 _PARTS = {
     "project": "the solver, for about half a minute",
     "project_backward": "the solver's backward pass, for about ten seconds",
+    "quick_forward": "the solver for discounts and constraints, for about ten seconds",
 }
 
 

@@ -21,6 +21,7 @@ class Nature(NamedTuple):
     moved: Array  # [stored rows]
     link_loss: Array  # [L or 1 or 0, links]
     sign: float  # 1 if it raises the loss, -1 if it lowers it, and 0 if it has no choice
+    discount: float
 
 
 class Scratch(NamedTuple):
@@ -70,7 +71,7 @@ def _row_mean(
         mean, left, before, is_ranked = 0.0, scratch.spare[np.uint32(row)], math.inf, True
         for place in range(first, last):
             link = scratch.order[place]
-            value = ahead[np.uint32(links.successors[link])]
+            value = nature.discount * ahead[np.uint32(links.successors[link])]
             value += nature.link_loss[k if losses > 1 else 0, link] if losses else 0.0
             # What rounding leaves over is no mass: it might land on a value of 1e30.
             added = min(nature.upper[link] - nature.lower[link], left) if left > ROUNDING else 0.0
@@ -103,7 +104,7 @@ def plan(
     for k in range(horizon - 1, -1, -1):
         ahead, width, liked = values[k + 1], links.widths[k + 1], -math.inf
         for j in range(width):
-            liked = max(liked, nature.sign * ahead[j])
+            liked = max(liked, nature.sign * nature.discount * ahead[j])
         for s in range(links.widths[k]):
             best, choice = 0.0 if len(given) else math.inf, 0
             for a in range(actions):

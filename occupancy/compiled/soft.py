@@ -1,14 +1,20 @@
-"""Causal entropy over a horizon, for one member: soft Bellman passes and their adjoint."""
+"""Causal entropy over a horizon: soft Bellman passes and their adjoint.
+
+The first axis of each table is the member, though all may share all but their costs. `weights` has
+one for each state, or for all. A layer's exponentials and logarithms are taken eight at a time.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from occupancy.compiled.jit import inlined, lean_entry_point, step
+from occupancy.compiled.jit import entry_point, inlined, step
+from occupancy.compiled.lanes import LANES, exp, larger, load, log, store, where
 from occupancy.structure.records import Array
 
 _LEAST_MASS = 1e-250
+_STEEPEST = 1e6  # a value that is larger, in units of the weight, has lost digits that matter
 
 
 @inlined
@@ -30,108 +36,202 @@ def _send(links: Any, chances: Array, row: int, amount: float, ahead: Array) -> 
 
 
 @step
+def _exponentials(table: Array, result: Array) -> None:
+    whole = len(table) - len(table) % LANES
+    for i in range(0, whole, LANES):  # an underflow takes the processor a hundred times as long
+        x = load(table, (i,))
+        store(result, (i,), where(x < -708.0, 0.0, exp(larger(x, -708.0))))
+    for i in range(whole, len(table)):
+        result[i] = math.exp(table[i])
+
+
+@step
+def _logarithms(table: Array, result: Array) -> None:
+    """Both are padded to whole `Lanes`."""
+    for i in range(0, len(table), LANES):
+        store(result, (i,), log(larger(load(table, (i,)), 1e-300)))
+
+
+@step
 def _soft_policy(
     links: Any,
     chances: Array,
-    cost: Array,
+    discount: float,
     weights: Array,
+    cost: Array,
     policy: Array,
     logs: Array,
-    values: Array,
-) -> None:
-    horizon, _, actions = cost.shape
-    for k in range(horizon - 1, -1, -1):
-        for s in range(links.widths[k]):
-            least, total, inverse = math.inf, 0.0, 1.0 / weights[k, s]
-            for a in range(actions):
-                row, logs[k, s, a] = links.row_of[k, s, a], math.inf
-                if row >= 0:
-                    future = _mean(links, chances, row, values[k + 1])
-                    logs[k, s, a] = cost[k, s, a] + future
-                    least = min(least, logs[k, s, a])
-            for a in range(actions):
-                logs[k, s, a] = (least - logs[k, s, a]) * inverse
-                policy[k, s, a] = math.exp(logs[k, s, a]) if logs[k, s, a] else 1.0
-                total += policy[k, s, a]
-            log_total, share = math.log(total), 1.0 / total
-            for a in range(actions):
-                policy[k, s, a] *= share
-                logs[k, s, a] -= log_total
-            values[k, s] = least - weights[k, s] * log_total
-
-
-@lean_entry_point
-def soft_forward(
-    links: Any,
-    chances: Array,
-    cost: Array,
-    weights: Array,
-    mass: Array,
-    policy: Array,
-    q: Array,
-    log_q: Array,
-    values: Array,
+    scratch: Array,
 ) -> bool:
-    """`mass` and `values` are `[L + 1, W]`, and hold zeros but for the start in `mass`.
-
-    False if a result is not finite or a state's mass underflows. Each row sends a little more than
-    nothing, so that a state which can be reached never has mass 0.
-    """
-    horizon, width, actions = cost.shape
-    _soft_policy(links, chances, cost, weights, policy, log_q, values)
-    is_plain = True
-    for k in range(horizon):
-        for s in range(width):
-            here = mass[k, s]
-            is_plain &= here == 0.0 or here > _LEAST_MASS
-            log_mass = math.log(here) if here > 0.0 else -math.inf
-            for a in range(actions):
-                row = links.row_of[k, s, a]
-                if here > 0.0 and row >= 0:
-                    q[k, s, a] = here * policy[k, s, a]
-                    log_q[k, s, a] += log_mass
-                    is_plain &= math.isfinite(log_q[k, s, a])
-                    sent = max(q[k, s, a], 1e-20 * _LEAST_MASS)
-                    _send(links, chances, row, sent, mass[k + 1])
-                else:
-                    q[k, s, a], log_q[k, s, a] = 0.0, -math.inf
+    """Leaves ln pi in `logs`, and pi in `policy`. False if some value is too large."""
+    (horizon, width, actions), is_plain = links.row_of.shape, True
+    ahead, least, totals, log_totals = scratch[0], scratch[1], scratch[2], scratch[3]
+    pairs, shared = np.uint64(width * actions), len(weights) == 1
+    ahead[:] = 0.0
+    for k in range(horizon - 1, -1, -1):
+        first, rows = np.uint64(k) * pairs, links.row_of[k]
+        costs, scores, parts = cost[first:], logs[first : first + pairs], policy[first:]
+        for s in range(np.uint64(width)):
+            here, lowest = s * np.uint64(actions), 1e300
+            for a in range(np.uint64(actions)):
+                value = math.inf
+                if rows[s, a] >= 0:
+                    value = costs[here + a] + discount * _mean(links, chances, rows[s, a], ahead)
+                    is_plain &= abs(value) < 1e290
+                scores[here + a], lowest = value, min(lowest, value)
+            least[s], inverse = lowest, 1.0 / weights[0 if shared else k * width + np.int64(s)]
+            is_plain &= (abs(lowest) * inverse < _STEEPEST) | (lowest == 1e300)
+            for a in range(np.uint64(actions)):
+                scores[here + a] = (lowest - scores[here + a]) * inverse
+        _exponentials(scores, parts)
+        for s in range(np.uint64(width)):
+            total = 1e-300
+            for a in range(np.uint64(actions)):
+                total += parts[s * np.uint64(actions) + a]
+            totals[s] = total
+        _logarithms(totals, log_totals)
+        for s in range(np.uint64(width)):
+            weight = weights[0 if shared else k * width + np.int64(s)]
+            share, log_total = 1.0 / totals[s], log_totals[s]
+            ahead[s] = least[s] - weight * log_total if least[s] < 1e300 else 0.0
+            for a in range(np.uint64(actions)):
+                parts[s * np.uint64(actions) + a] *= share
+                scores[s * np.uint64(actions) + a] -= log_total
     return is_plain
 
 
-@lean_entry_point
-def soft_backward(
+@step
+def _play(
     links: Any,
     chances: Array,
+    discount: float,
+    start: Array,
+    q: Array,
+    log_q: Array,
+    scratch: Array,
+) -> bool:
+    """From the policy to its occupancy. False if a state's mass underflows.
+
+    Each row sends a little more than nothing, so that a state which can be reached never has 0.
+    """
+    (horizon, width, actions), is_plain = links.row_of.shape, True
+    mass, log_mass, ahead = scratch[0], scratch[1], scratch[2]
+    for s in range(width):
+        ahead[s] = start[s]
+    for k in range(horizon):
+        for s in range(np.uint64(width)):
+            mass[s], ahead[s] = ahead[s], 0.0
+        _logarithms(mass, log_mass)
+        rows = links.row_of[k]
+        for s in range(np.uint64(width)):
+            here, own, log_own = (
+                (np.uint64(k * width) + s) * np.uint64(actions),
+                mass[s],
+                log_mass[s],
+            )
+            is_plain &= (own == 0.0) | (own > _LEAST_MASS)
+            for a in range(np.uint64(actions)):
+                if own > 0.0 and rows[s, a] >= 0:
+                    q[here + a] = flow = q[here + a] * own
+                    log_q[here + a] += log_own
+                    _send(
+                        links, chances, rows[s, a], discount * max(flow, 1e-4 * _LEAST_MASS), ahead
+                    )
+                else:
+                    q[here + a], log_q[here + a] = 0.0, -math.inf
+    return is_plain
+
+
+@entry_point
+def soft_forward(
+    links: Any,
+    chances: Array,
+    discount: Array,
     weights: Array,
-    mass: Array,
-    policy: Array,
+    start: Array,
+    cost: Array,
+    q: Array,
+    log_q: Array,
+) -> bool:
+    """False if a result is not finite, or not accurate."""
+    scratch = np.ones((4, -(-links.row_of.shape[1] // LANES) * LANES))
+    for n in range(len(cost)):
+        model = (links, chances[n % len(chances)], discount[n % len(discount)])
+        if not (
+            _soft_policy(*model, weights[n % len(weights)], cost[n], q[n], log_q[n], scratch)
+            and _play(*model, start[n % len(start)], q[n], log_q[n], scratch)
+        ):
+            return False
+    return True
+
+
+@step
+def _adjoint(
+    links: Any,
+    chances: Array,
+    discount: float,
+    weights: Array,
+    log_q: Array,
     of_q: Array,
     of_log_q: Array,
     gradient: Array,
-    of_states: Array,
-) -> None:
-    """The gradient in the cost. A seed with no layers is absent. `of_states` is `[2, L + 1, W]`."""
-    horizon, width, actions = policy.shape
-    of_mass, of_value = of_states[0], of_states[1]
+    q: Array,
+    scratch: Array,
+) -> bool:
+    """`scratch` is `[3, L + 1, W]`, and holds zeros."""
+    (horizon, width, actions), is_plain = links.row_of.shape, True
+    of_mass, of_value, mass = scratch[0], scratch[1], scratch[2]
+    _exponentials(log_q, q)
     for k in range(horizon - 1, -1, -1):  # `gradient` first holds that in ln pi
-        for s in range(width):
-            total = 0.0
-            for a in range(actions):
-                row, own = links.row_of[k, s, a], 0.0
-                if mass[k, s] > 0.0 and row >= 0:
-                    own = _mean(links, chances, row, of_mass[k + 1])
-                    own = mass[k, s] * policy[k, s, a] * (own + of_q[k, s, a] if len(of_q) else own)
-                    own += of_log_q[k, s, a] if len(of_log_q) else 0.0
-                gradient[k, s, a], total = own, total + own
-            of_mass[k, s] = total / mass[k, s] if mass[k, s] > 0.0 else 0.0
+        rows, ahead = links.row_of[k], of_mass[k + 1]
+        for s in range(np.uint64(width)):
+            here = (np.uint64(k * width) + s) * np.uint64(actions)
+            total, outflow, is_reached = 0.0, 0.0, False
+            for a in range(np.uint64(actions)):
+                own = 0.0
+                if log_q[here + a] > -math.inf:
+                    own = discount * _mean(links, chances, rows[s, a], ahead)
+                    own = own + of_q[here + a] if len(of_q) else own
+                    own = own * q[here + a] if q[here + a] > 0.0 else 0.0
+                    own += of_log_q[here + a] if len(of_log_q) else 0.0
+                    outflow, is_reached = outflow + q[here + a], True
+                gradient[here + a], total = own, total + own
+            is_plain &= (outflow > _LEAST_MASS) | (not is_reached)
+            mass[k, s], of_mass[k, s] = outflow, total / outflow if is_reached else 0.0
     for k in range(horizon):
-        for s in range(width):
-            inverse = 1.0 / weights[k, s]
-            of_choice = of_mass[k, s] * mass[k, s] * inverse + of_value[k, s]
-            for a in range(actions if mass[k, s] > 0.0 else 0):
-                row = links.row_of[k, s, a]
-                if row >= 0:
-                    own = gradient[k, s, a] = (
-                        policy[k, s, a] * of_choice - gradient[k, s, a] * inverse
-                    )
-                    _send(links, chances, row, own, of_value[k + 1])
+        rows, ahead = links.row_of[k], of_value[k + 1]
+        for s in range(np.uint64(width)):
+            if mass[k, s] > 0.0:
+                here = (np.uint64(k * width) + s) * np.uint64(actions)
+                inverse = 1.0 / weights[0 if len(weights) == 1 else k * width + np.int64(s)]
+                of_choice = of_mass[k, s] * inverse + of_value[k, s] / mass[k, s]
+                for a in range(np.uint64(actions)):
+                    if rows[s, a] >= 0:
+                        own = q[here + a] * of_choice - gradient[here + a] * inverse
+                        gradient[here + a] = own
+                        _send(links, chances, rows[s, a], discount * own, ahead)
+    return is_plain
+
+
+@entry_point
+def soft_backward(
+    links: Any,
+    chances: Array,
+    discount: Array,
+    weights: Array,
+    log_q: Array,
+    of_q: Array,
+    of_log_q: Array,
+    gradient: Array,
+) -> bool:
+    """The gradient in the cost. A seed with no columns is absent. False if a mass underflows."""
+    horizon, width, _ = links.row_of.shape
+    q = np.empty(log_q.shape[1])
+    for n in range(len(log_q)):
+        model = (links, chances[n % len(chances)], discount[n % len(discount)])
+        tables = (log_q[n], of_q[n], of_log_q[n], gradient[n], q)
+        if not _adjoint(
+            *model, weights[n % len(weights)], *tables, np.zeros((3, horizon + 1, width))
+        ):
+            return False
+    return True

@@ -10,19 +10,19 @@ from torch import Tensor
 from occupancy.compiled import polytopes as compiled
 from occupancy.compiled.solver.projection import project
 from occupancy.ops import operators
-from occupancy.ops.compiled_solver import FIRST_STATE
 from occupancy.ops.devices import is_too_small
 from occupancy.ops.eager import Batched, Eager
 from occupancy.ops.failure import failure
+from occupancy.ops.layered import FIRST_STATE
 from occupancy.ops.polytopes import Polytope, with_width
 from occupancy.ops.program import Program, Slot
 from occupancy.ops.setup import set_up
 from occupancy.ops.tracing import Tracer
 from occupancy.ops.values import WHOLE, Like, Operand, lift, machine, map_leaves
-from occupancy.structure.batch import Batch, Objective, Options, Tables
 from occupancy.structure.checks import slack_of
 from occupancy.structure.constants import BARRIER, FELL_BACK, ITERATIONS
 from occupancy.structure.counts import Grouping
+from occupancy.structure.problem import TABLES, Problem, Settings
 from occupancy.structure.records import Pattern
 from occupancy.tensor import polytopes as tensor
 from occupancy.tensor.ahead import catch_up, uploaded
@@ -109,25 +109,30 @@ def _solve(
     weights = [chosen.lift(weight) for weight in terms.weights]
     if any(weight.shape for weight in weights):
         weights = [w if w.shape == points else w * np.ones(points) for w in weights]
-    objective = Objective(terms.powers, polytope.boxed, per_row=True, points=math.prod(points))
-    return solve(chosen, polytope, objective, points, lift(cost), weights, iterate, centred)
+    return solve(chosen, polytope, terms.powers, points, lift(cost), weights, iterate, centred)
 
 
-def _places(objective: Objective, weights: Tensor) -> Tensor | None:
-    """`Batch.places` of weights that hold the terms of each point side by side."""
-    terms = len(objective.powers)
-    if weights.shape[1] == terms:
-        return None
-    return torch.arange(weights.shape[1], device=weights.device).reshape(-1, terms)
+def _problem(
+    tables: dict[str, Any], pattern: Pattern, powers: tuple[float, ...], points: int
+) -> Problem:
+    """The weights hold the terms of each point side by side."""
+    weights, places = tables["weights"], None
+    if weights.shape[1] > len(powers):
+        places = torch.arange(weights.shape[1], device=weights.device).reshape(-1, len(powers))
+    given = map(tables.get, Problem._fields[:TABLES])
+    return Problem._make([*given, places, pattern, powers, True, points, False])
 
 
 def _projected(
-    tables: Tables, pattern: Pattern, objective: Objective, live: Tensor | None
+    given: dict[str, Tensor],
+    pattern: Pattern,
+    powers: tuple[float, ...],
+    points: int,
+    live: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """ln q and the report of the `live` runs, and zeros for the others."""
-    runs, device = len(tables.cost), tables.cost.device
-    given = {name: table for name, table in tables._asdict().items() if table is not None}
-    on_host = device.type == "cpu" or is_too_small(pattern, objective.boxed, runs)
+    runs, device = len(given["cost"]), given["cost"].device
+    on_host = device.type == "cpu" or is_too_small(pattern, "upper" in given, runs)
     mask = [] if live is None else [live.double()]
     read = catch_up(*(given.values() if on_host else ()), *mask)
     if on_host:
@@ -136,13 +141,12 @@ def _projected(
     if is_partial := len(members) < runs:
         chosen = uploaded(members, given["cost"].device)
         given = {name: table.index_select(0, chosen) for name, table in given.items()}
-    sizes = (objective.points, _REPORT_COLUMNS)
-    found = [tables.cost.new_zeros(runs, size) for size in sizes if is_partial]
+    sizes = (points, _REPORT_COLUMNS) * is_partial
+    found = [torch.zeros(runs, size, dtype=torch.float64, device=device) for size in sizes]
     if len(members):
-        places = _places(objective, given["weights"])
-        options = Options(places, pattern, objective, on_host, _SLACK, strict=True)
-        solved = operators.project(tables._replace(**given), options)
-        answer = [uploaded(table, device) for table in solved[1:]]
+        settings = Settings("numba" if on_host else "torch", _SLACK, strict=True)
+        _, log_q, _, report = operators.project(_problem(given, pattern, powers, points), settings)
+        answer = [uploaded(table, device) for table in (log_q, report)]
         if is_partial:
             chosen = uploaded(chosen, device)
             answer = [
@@ -155,7 +159,7 @@ def _projected(
 def _in_torch(
     eager: Eager,
     polytope: Polytope,
-    objective: Objective,
+    powers: tuple[float, ...],
     points: tuple[int, ...],
     cost: Batched,
     weights: list[Batched],
@@ -166,16 +170,11 @@ def _in_torch(
         return None if value is None else value.tensor.reshape(eager.runs, -1)
 
     stacked, log_q = torch.stack(list(map(flat, weights)), -1).flatten(1), flat(iterate.log_q)
-    tables = Tables(
-        lower=flat(polytope.lower),
-        upper=flat(polytope.upper) if polytope.boxed else None,
-        start=None,
-        cost=flat(cost),
-        weights=stacked,
-        log_center=log_q if centred else None,
-        log_guess=None if log_q is None else log_q.detach(),
-    )
-    log_q, report = _projected(tables, polytope.pattern, objective, eager.live)
+    tables = {"lower": flat(polytope.lower), "cost": flat(cost), "weights": stacked}
+    tables |= {"upper": flat(polytope.upper)} if polytope.boxed else {}
+    tables |= {"log_center": log_q} if centred else {}
+    tables |= {} if log_q is None else {"log_guess": log_q.detach()}
+    log_q, report = _projected(tables, polytope.pattern, powers, math.prod(points), eager.live)
     log_q = log_q.reshape(-1, *points)
     available = uploaded(polytope.pattern.row_of >= 0, eager.device)
     policy = tensor.policy_of(tensor.log_mass(log_q) if polytope.boxed else log_q, available)
@@ -187,14 +186,14 @@ def _in_torch(
 def _traced(
     tracer: Tracer,
     polytope: Polytope,
-    objective: Objective,
+    powers: tuple[float, ...],
     points: tuple[int, ...],
     cost: Slot,
     weights: list[Slot],
     iterate: Iterate,
     centred: bool,
 ) -> Iterate:
-    pattern, terms = polytope.pattern, len(weights)
+    pattern, boxed, terms = polytope.pattern, polytope.boxed, len(weights)
     stacked = weights[0].view(1, -1, 1)
     if terms > 1:
         stacked = tracer.fresh(Like((1, weights[0].size, terms)))
@@ -214,16 +213,15 @@ def _traced(
         *stored, lower, upper, cost, weights, guess, report = (
             torch.tensor(program.record.array(slot), device="cpu") for slot in inputs
         )
-        weights, center = weights.flatten(1), guess if centred else None
-        batch = Batch(
-            Pattern._make([*stored, *sizes]), objective, lower, upper, None, cost, weights,
-            _places(objective, weights), center, guess, _SLACK, _TOLERANCE,
-        )  # fmt: skip
-        return failure(batch, report, (1,), name=f"run {program.run}")
+        tables: dict[str, Any] = {"lower": lower, "cost": cost, "weights": weights.flatten(1)}
+        tables |= {"upper": upper if boxed else None, "log_center": guess if centred else None}
+        problem = _problem(tables, Pattern._make([*stored, *sizes]), powers, math.prod(points))
+        settings = Settings("numba", _SLACK, strict=True, tolerance=_TOLERANCE)
+        return failure(problem, settings, report, (1,), name=f"run {program.run}")
 
     tracer.emit(
         project, *arrays, pattern.stride, lower, upper, FIRST_STATE, polytope.boxed, _SLACK, cost,
-        True, guess if centred else absent, guess, stacked, np.array(objective.powers), _TOLERANCE,
+        True, guess if centred else absent, guess, stacked, np.array(powers), _TOLERANCE,
         np.zeros(0, WHOLE), log_q.view(1, -1), absent, policy.view(1, -1), report,
         tally.view(1, -1), absent, setup.tape_bounds, tracer.workspace(setup), setup.bounds,
         setup.iterate_below, error=error,

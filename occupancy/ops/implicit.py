@@ -12,22 +12,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._functorch.utils import unwrap_dead_wrappers
 from torch.autograd import forward_ad
 
 from occupancy.ops.transforms import (
+    constants,
     has_tangents,
     is_recorded,
     is_transformed,
     may_be_differentiated,
 )
-from occupancy.structure.batch import with_one_axis
 from occupancy.structure.host import on_host
-from occupancy.structure.memory import require_memory
-from occupancy.structure.network import Network, network_of
-from occupancy.structure.records import Pattern
 
 Tensors = tuple[Tensor, ...]
-_BYTES_PER_LINK = 200  # of its indices, and of what autograd keeps
 
 
 class ImplicitProblem:
@@ -48,15 +45,30 @@ class ImplicitProblem:
         self, found: Tensors, inputs: Sequence[Any], seeds: Sequence[Any], wanted: Sequence[bool]
     ) -> Sequence[Any]:
         """The backward pass, itself differentiable. A seed may be None."""
-        chosen = [i for i, need in enumerate(wanted) if need]
-        function = in_some(self.near(found, *inputs), inputs, chosen)
-        outputs, pull = pullback(function, [inputs[i] for i in chosen])
-        filled = [
-            torch.zeros_like(o) if s is None else s for o, s in zip(outputs, seeds, strict=True)
-        ]
-        return list(
-            map(dict(zip(chosen, pull(tuple(filled)), strict=True)).get, range(len(inputs)))
-        )
+        return pulled(self.near(found, *inputs), inputs, seeds, wanted)
+
+    def require_accuracy(
+        self, found: Tensors, inputs: Sequence[Any], wanted: Sequence[bool]
+    ) -> None:
+        """Raise if rounding would decide the derivatives in the `wanted` inputs."""
+
+
+def pulled(
+    function: Callable[..., Tensors],
+    inputs: Sequence[Any],
+    seeds: Sequence[Any],
+    wanted: Sequence[bool],
+) -> list[Any]:
+    """A function's gradients in the `wanted` inputs, and None for the others."""
+    chosen = [i for i, need in enumerate(wanted) if need]
+    if not chosen:
+        return [None] * len(inputs)
+    outputs, pull = pullback(in_some(function, inputs, chosen), [inputs[i] for i in chosen])
+    filled = [
+        torch.zeros_like(o) if s is None else s.expand_as(o)
+        for o, s in zip(outputs, seeds, strict=True)
+    ]
+    return list(map(dict(zip(chosen, pull(tuple(filled)), strict=True)).get, range(len(inputs))))
 
 
 def pullback(
@@ -74,7 +86,8 @@ def pullback(
         outputs = function(*aliases)
 
     def pull(seeds: Sequence[Tensor]) -> Tensors:
-        used = [i for i, output in enumerate(outputs) if output.requires_grad]
+        if not (used := [i for i, output in enumerate(outputs) if output.requires_grad]):
+            return tuple(map(torch.zeros_like, primals))
         return torch.autograd.grad(
             [outputs[i] for i in used],
             aliases,
@@ -122,7 +135,9 @@ class _Implicit(torch.autograd.Function):
         problem, wanted = ctx.problem, ctx.needs_input_grad[1:]
         if all(seed is None for seed in seeds[: problem.smooth]):
             return (None,) * len(ctx.needs_input_grad)
-        saved, count = ctx.saved_tensors, len(problem.reads)
+        # An ended transform leaves wrappers, which a new one of its level takes for its own.
+        saved, count = unwrap_dead_wrappers(ctx.saved_tensors), len(problem.reads)
+        problem.require_accuracy(saved[:count], saved[count:], wanted)
         return None, *problem.gradients(
             saved[:count], saved[count:], seeds[: problem.smooth], wanted
         )
@@ -136,6 +151,8 @@ class _Implicit(torch.autograd.Function):
             saved = [
                 t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors
             ]
+            moving = [t is not None and bool(constants(t).any()) for t in tangents]
+            problem.require_accuracy(tuple(saved[:count]), saved[count:], moving)
 
             def backward(*seeds: Tensor) -> Tensors:
                 gradients = problem.gradients(tuple(saved[:count]), saved[count:], seeds, wanted)
@@ -190,22 +207,3 @@ def solved(problem: ImplicitProblem, *inputs: Any) -> Tensors:
     if may_be_differentiated(*inputs):
         return (_Implicit if is_transformed() else _PlainImplicit).apply(problem, *inputs)
     return _found(problem, inputs)
-
-
-def network_for(
-    pattern: Pattern, discount: float, values: Tensor, *, with_zeros: bool = False
-) -> Network:
-    """Without the links whose value is 0 in every member, where the values can be read."""
-    is_readable = not (with_zeros or torch._C._functorch.is_functorch_wrapped_tensor(values))
-    count = values.shape[-1]
-    if not is_readable:
-        require_memory(
-            f"differentiating in a table with {pattern.links:,} entries over all steps",
-            _BYTES_PER_LINK * pattern.links,
-            "A torch sparse table needs memory for its stored entries alone.",
-        )
-    with torch._C._DisableFuncTorch():
-        kept = np.ones(count, bool)
-        if is_readable:
-            kept = (with_one_axis(values.detach()) != 0).any(0).cpu().numpy()
-        return on_host(network_of)(pattern, discount, kept, values.device)

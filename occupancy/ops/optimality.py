@@ -1,165 +1,232 @@
-"""The projection's optimality conditions, stated once, as a Newton step from its answer.
+"""The projection's derivatives of any order, from its optimality conditions F(z, tables) = 0.
 
-The step is 0, and its derivative in the inputs is the answer's. Its unknowns are the change of
-each ln q, a potential for each state and, in a box, each row's change of ln mass and the
-multipliers of its sum and of the bounds that hold. All that has no mass is pinned at 0.
+By the implicit function theorem the gradient is -w' dF/dtables, where w solves J' w = the incoming
+gradient and J is F's Jacobian in z. That solve has derivatives by the same theorem.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from occupancy.ops.implicit import network_for
-from occupancy.ops.sparse_solve import SparseSystem
-from occupancy.structure.batch import Options, Tables
-from occupancy.structure.constants import ROUNDING
-from occupancy.structure.network import Network
-from occupancy.tensor.regularizer import price_at
-from occupancy.tensor.segments import each, each_or_zero, joined, log_sums, maxima, sums
+from occupancy.ops.conditions import centre_prices, parts_of, residual, solve_linearised, unknowns
+from occupancy.ops.failure import untrusted_gradient
+from occupancy.ops.implicit import ImplicitProblem, Tensors, pullback, pulled, solved
+from occupancy.ops.transforms import constants
+from occupancy.structure.checks import first_index
+from occupancy.structure.graph import Graph, graph_of, used_values
+from occupancy.structure.host import with_autograd
+from occupancy.structure.memory import require_memory
+from occupancy.structure.problem import (
+    COST,
+    DISCOUNT,
+    LOG_CENTER,
+    LOG_GUESS,
+    LOWER,
+    UPPER,
+    USAGE,
+    WEIGHTS,
+    Problem,
+    Settings,
+    with_one_axis,
+)
+from occupancy.tensor.segments import each, joined
 
-_NEAR = 1e-11  # a share this close to its bound, relatively, is held by it
-MAX_EXPONENT = 700.0  # of a flow along a kernel's zero, which must stay finite to give 0
-
-
-class _Block(NamedTuple):
-    """Some entries of the step's matrix."""
-
-    equations: Tensor
-    unknowns: Tensor
-    values: Tensor
-
-
-def weights_of(tables: Tables, options: Options) -> Tensor:
-    """`[..., points or 1, terms]`."""
-    if options.places is None:
-        return tables.weights[..., None, :]
-    return each(tables.weights, options.places.flatten()).unflatten(-1, options.places.shape)
-
-
-def start_of(start: Tensor | None, network: Network) -> Tensor:
-    """Over all states."""
-    if start is None:
-        return (torch.arange(network.states, device=network.row.device) == 0).double()
-    return torch.nn.functional.pad(start, (0, network.states - start.shape[-1]))
+_BYTES_PER_LINK = 200  # of its indices, and of what autograd keeps
+_STEEP = 1e7  # prices beyond this, in units of the stiffness, cost a derivative its digits
+_VISIBLE_NOISE = 1e-6  # as a share of the largest gradient, or of the incoming one
+_TIMES_A_VALUE = (LOWER, UPPER, DISCOUNT)
+_TIMES_A_PRICE = (*_TIMES_A_VALUE, WEIGHTS, LOG_CENTER, USAGE)
 
 
-def newton_step(log_q: Tensor, tables: Tables, options: Options) -> Tensor:
-    """The change of `log_q`, which is 0 where that is not finite."""
-    boxed, values = options.objective.boxed, tables.lower if tables.upper is None else tables.upper
-    with_zeros = not boxed and values.requires_grad  # a kernel's zero may be raised
-    network = network_for(options.pattern, options.discount, values, with_zeros=with_zeros)
-    x = each(log_q, network.point) if boxed else log_q
-    live, count = x.isfinite(), x.shape[-1]
-    x, points = torch.where(live, x, 0.0), torch.arange(count, device=x.device)
-
-    slope, stiffness = _objective(x, live, tables, options, network)
-    blocks, imbalance = _flow(x, live, tables, network, boxed)
-    blocks, sides = [_Block(points, points, stiffness), *blocks], [-slope, imbalance]
-    if boxed:
-        of_rows, misses = _bounds(x, live, tables, network)
-        blocks, sides = [*blocks, *of_rows], [*sides, misses]
-    equations, unknowns, entries = zip(*blocks, strict=True)
-    system = SparseSystem(torch.cat(equations), torch.cat(unknowns), leading=count)
-    change = torch.where(live, system(joined(*entries), joined(*sides))[..., :count], 0.0)
-    return sums(change, network.point, log_q.shape[-1]) if boxed else change
+def seed_of_logs(log_q: Tensor, of_q: Tensor | None, of_log_q: Tensor | None) -> Tensor:
+    """The incoming gradients in q and in ln q, as one in ln q."""
+    live = log_q.isfinite()
+    seed = torch.zeros_like(log_q) if of_log_q is None else torch.where(live, of_log_q, 0.0)
+    if of_q is None:
+        return seed
+    q = torch.where(live, log_q, -math.inf).exp()
+    return seed + q * torch.where(q > 0, of_q, 0.0)
 
 
-def _objective(
-    x: Tensor, live: Tensor, tables: Tables, options: Options, network: Network
-) -> tuple[Tensor, Tensor]:
-    """Its slope in each q, and that slope's derivative in ln q."""
-    powers, boxed, per_row, _ = options.objective
-    weights, cost, log_center = weights_of(tables, options), tables.cost, tables.log_center
-    if boxed:
-        cost = each(cost, network.row if per_row else network.point)
-        weights = weights if options.places is None else weights.index_select(-2, network.point)
-        log_center = None if log_center is None else each(log_center, network.point)
-    weights = torch.where(live[..., None], weights, 1.0)
-    price, stiffness = price_at(weights, powers, x)
-    if log_center is not None:
-        price = price - price_at(weights, powers, torch.where(live, log_center, 0.0))[0]
-    return torch.where(live, cost - price, 0.0), stiffness
+class _Jacobian(ImplicitProblem):
+    """From the right side, ln q, the multipliers and the tables to the solution."""
+
+    def __init__(self, projection: "Projection", transposed: bool) -> None:
+        self._projection, self._transposed = projection, transposed
+
+    def solve(self, *inputs: Any) -> Tensors:
+        axes = np.broadcast_shapes(*(t.shape[:-1] for t in inputs if t is not None))
+
+        def flat(table: Any, may_be_shared: bool = True) -> Any:
+            if table is not None and may_be_shared:  # as `vmap` leaves a table that it does not map
+                table = table[tuple(slice(None if step else 1) for step in table.stride()[:-1])]
+            if table is None or (may_be_shared and math.prod(table.shape[:-1]) == 1):
+                return with_one_axis(table)
+            return with_one_axis(table.expand(*axes, -1))
+
+        sides, log_q, multipliers = (flat(table, False) for table in inputs[:3])
+        tables = [flat(table, i != COST) for i, table in enumerate(inputs[3:])]
+        problem, settings = self._projection.problem.with_tables(tables), self._projection.settings
+        if len(sides):
+            sides = solve_linearised(
+                problem, settings, log_q, multipliers > 0, sides, self._transposed
+            )
+        return (sides.reshape(*axes, sides.shape[1]).clone(),)
+
+    def gradients(
+        self, found: Tensors, inputs: Sequence[Any], seeds: Sequence[Any], wanted: Sequence[bool]
+    ) -> Sequence[Any]:
+        projection, (sides, *rest) = self._projection, inputs
+        (other,) = solved(_Jacobian(projection, not self._transposed), seeds[0], *rest)
+        left, right = (found[0], other) if self._transposed else (other, found[0])
+
+        def product(log_q: Tensor, multipliers: Tensor, *tables: Any) -> Tensors:
+            z = unknowns(projection.problem, log_q, multipliers)
+            conditions = projection.conditions(multipliers, wanted[3 + LOWER])
+            return pullback(lambda z: conditions(z, *tables), [z + torch.zeros_like(left)])[1](
+                (left,)
+            )
+
+        gradients = pulled(product, rest, [-right], wanted[1:])
+        return [other.sum_to_size(sides.shape) if wanted[0] else None, *gradients]
 
 
-def _flow(
-    x: Tensor, live: Tensor, tables: Tables, network: Network, boxed: bool
-) -> tuple[list[_Block], Tensor]:
-    """Outflow = start + discount * inflow, with each state's equation in units of its own mass."""
-    count, states = x.shape[-1], network.states
-    points, numbers = (torch.arange(n, device=x.device) for n in (count, states))
-    state, sender = (network.source, points) if boxed else (points // network.shape[2], network.row)
-    unit = maxima(torch.where(live, x, -math.inf), state, states)
-    is_reached, target = unit > -math.inf, network.target.clamp_max(states - 1)
-    unit = torch.where(is_reached, unit, 0.0)
+class Projection(ImplicitProblem):
+    """From the tables, without the guess, to q, ln q, the multipliers and the report."""
 
-    chance = torch.ones_like(x) if boxed else each(tables.lower, network.position)
-    carries = each(live, sender) & (chance >= 0) & (network.target < states)
-    carries = carries & each(is_reached, target)  # a zero that cuts a state off has no derivative
-    chance = network.discount * torch.where(carries, chance, 0.0)
-    leaving = torch.where(live, x - each(unit, state), -math.inf).exp()
-    sent = torch.where(carries, each(x, sender) - each_or_zero(unit, network.target), 0.0)
-    sent = torch.where(chance > 0, sent, sent.clamp_max(MAX_EXPONENT))
-    arriving, start = chance * sent.exp(), start_of(tables.start, network)
-    starts_here = is_reached & (start > 0)
-    source = torch.where(starts_here, start, 0.0) * torch.where(starts_here, -unit, 0.0).exp()
-    blocks = [
-        _Block(points, count + state, live.double()),
-        _Block(sender, count + target, -chance),
-        _Block(count + state, points, leaving),
-        _Block(count + target, sender, -arriving),
-        _Block(count + numbers, count + numbers, (~is_reached).double()),
-    ]
-    return blocks, source + sums(arriving, target, states) - sums(leaving, state, states)
+    smooth, reads = 3, (1, 2)
+
+    def __init__(
+        self, problem: Problem, settings: Settings, solver: Callable | None = None
+    ) -> None:
+        self.problem, self.settings = constants(problem.without_values()), settings
+        self._solver, self._kept = solver, np.zeros(0, bool)
+
+    def solve(self, *inputs: Any) -> Tensors:
+        assert self._solver is not None
+        self.read(problem := self.problem.with_tables(inputs))
+        return self._solver(problem, self.settings)
+
+    def read(self, problem: Problem) -> None:
+        """Note which values are used, which a function transform would hide later."""
+        self._kept, self._device = used_values(problem.lower, problem.upper), problem.cost.device
+
+    def _graph(self, with_zeros: bool) -> Graph:
+        pattern, kept = self.problem.pattern, self._kept
+        kept = np.ones_like(kept) if with_zeros and len(pattern.starts) else kept
+        graph = graph_of(pattern, self.problem.cyclic, kept, self._device)
+        links = graph.spans[-1].stop
+        require_memory(
+            f"differentiating along {links:,} links over all steps", _BYTES_PER_LINK * links
+        )
+        return graph
+
+    def conditions(self, multipliers: Tensor, in_kernel: bool) -> Callable[..., Tensors]:
+        """F as a function of z and the tables. A kernel's zeros have derivatives too."""
+        with_zeros = in_kernel and not self.problem.boxed
+        graph, binds = self._graph(with_zeros), multipliers > 0
+        with_zeros = with_zeros and not graph.kept.all()
+
+        def function(z: Tensor, *tables: Any) -> Tensors:
+            return (residual(self.problem.with_tables(tables), graph, z, binds, with_zeros),)
+
+        return function
+
+    def gradients(
+        self, found: Tensors, inputs: Sequence[Any], seeds: Sequence[Any], wanted: Sequence[bool]
+    ) -> Sequence[Any]:
+        (log_q, multipliers), (of_q, of_log_q, of_multipliers), problem = found, seeds, self.problem
+        seed, tables = seed_of_logs(log_q, of_q, of_log_q), [*inputs[:LOG_GUESS], None]
+        if of_multipliers is None:
+            of_multipliers = torch.zeros_like(multipliers)
+        sides = unknowns(problem, seed, torch.where(multipliers > 0, of_multipliers, 0.0))
+        (adjoint,) = solved(_Jacobian(self, True), sides, *found, *tables)
+        wanted = [*wanted[:LOG_GUESS], False]
+        if sum(wanted) == wanted[COST] and inputs[COST].shape[-1] == problem.points:
+            gradient = -parts_of(problem, adjoint)[0]
+            return [gradient.sum_to_size(inputs[COST].shape) if w else None for w in wanted]
+        z, conditions = unknowns(problem, *found), self.conditions(multipliers, wanted[LOWER])
+        if wanted[LOWER] or wanted[UPPER] or wanted[DISCOUNT]:  # these meet the other multipliers
+            slope = parts_of(problem, conditions(z, *tables)[0])[0]
+            sides = unknowns(problem, -slope, torch.zeros_like(multipliers))
+            parts = parts_of(problem, solved(_Jacobian(self, False), sides, *found, *tables)[0])
+            z = joined(log_q, parts[1], multipliers, parts[3])
+        z = z + torch.zeros_like(adjoint)
+        return pulled(lambda *given: conditions(z, *given), tables, [-adjoint], wanted)
+
+    def steep_members(
+        self, found: Tensors, inputs: Sequence[Any], wanted: Sequence[bool], by_mass: bool = False
+    ) -> Any:
+        """Those in which a wanted derivative is a difference of huge numbers, or None.
+
+        With `by_mass`, those in which huge costs cannot be avoided, and so reach the potentials.
+        """
+        if not any(wanted[table] for table in (_TIMES_A_VALUE if by_mass else _TIMES_A_PRICE)):
+            return None
+        problem, graph = self.problem.with_tables(inputs), self._graph(False)
+
+        def own(table: Tensor, by_row: bool = False) -> Tensor:
+            return each(table, graph.row if by_row else graph.point) if problem.boxed else table
+
+        live, size = own(found[0]).isfinite(), own(problem.cost, problem.per_row).abs()
+        price, stiffness = centre_prices(problem, graph, own(found[0]), live)
+        if problem.log_center is not None:
+            size = size + centre_prices(problem, graph, own(problem.log_center), live)[0].abs()
+        excess = torch.where(live, size - _STEEP * (stiffness + price.abs()), 0.0)
+        is_steep = (excess * own(found[0]).exp()).sum(-1) > 0 if by_mass else (excess > 0).any(-1)
+        return is_steep if constants(is_steep).any() else None
+
+    def require_accuracy(
+        self, found: Tensors, inputs: Sequence[Any], wanted: Sequence[bool]
+    ) -> None:
+        if self.steep_members(found, inputs, wanted) is not None:
+            raise untrusted_gradient(None)
 
 
-def _bounds(
-    x: Tensor, live: Tensor, tables: Tables, network: Network
-) -> tuple[list[_Block], Tensor]:
-    """A row's entries sum to its mass, and q = bound * mass where a bound holds."""
-    count, row, pairs = x.shape[-1], network.row, len(network.offered)
-    points, numbers = (torch.arange(n, device=x.device) for n in (count, pairs))
-    log_share = torch.where(live, x - each(log_sums(x, live, row, pairs), row), 0.0)
-    held, bound = _held(log_share.detach(), x.detach(), live, tables, network)
-    ratio = bound * torch.where(held, -log_share, 0.0).exp()  # 1 where it is held
-    ones = x.new_ones(pairs)
-    mass, total, multiplier = (count + network.states + k * pairs for k in range(3))
-    blocks = [
-        _Block(points, total + row, live.double()),
-        _Block(points, multiplier + points, held.double()),
-        _Block(total + numbers, total + numbers, ones),
-        _Block(total + row, multiplier + points, bound),
-        _Block(mass + row, points, -torch.where(live, log_share, -math.inf).exp()),
-        _Block(mass + numbers, mass + numbers, ones),
-        _Block(multiplier + points, points, held.double()),
-        _Block(multiplier + points, mass + row, -ratio),
-        _Block(multiplier + points, multiplier + points, (~held).double()),
-    ]
-    return blocks, joined(x.new_zeros(2 * pairs), ratio - held.double())
+def first_derivatives(
+    problem: Problem,
+    settings: Settings,
+    found: Tensors,
+    seeds: Sequence[Any],
+    sizes: list[int],
+    has_rival: bool,
+) -> list[Any] | None:
+    """As `project.backward`. Where rounding might decide a gradient, a better route is left to its
+    rival. Without one, the gradients are found again from seeds that round differently.
+    """
+    projection, wanted = Projection(problem, settings), [size > 0 for size in (*sizes, 0)]
+    tables: Any = problem._replace(log_guess=None)[: len(wanted)]
+    tables = [t.expand(len(found[0]), -1) if w else t for t, w in zip(tables, wanted, strict=True)]
+    if sum(sizes) != sizes[COST] or sizes[COST] != problem.points:
+        projection.read(problem)
 
+    def gradients(factor: float) -> list[Any]:
+        scaled = [None if seed is None else factor * seed for seed in seeds]
+        with with_autograd(), torch.no_grad():
+            plain = [
+                t.clone() if t is not None and t.is_inference() else t for t in (*found, *tables)
+            ]
+            return list(projection.gradients(tuple(plain[:2]), plain[2:], scaled, wanted))[:-1]
 
-def _held(
-    log_share: Tensor, x: Tensor, live: Tensor, tables: Tables, network: Network
-) -> tuple[Tensor, Tensor]:
-    """The entries that a bound holds, and that bound or 0. One entry of each row stays free."""
-    assert tables.upper is not None
-    row, pairs = network.row, len(network.offered)
-    lower, upper = (
-        torch.where(live, each(t, network.position), 0.0) for t in (tables.lower, tables.upper)
+    if projection.steep_members(found, tables, wanted) is None:
+        return gradients(1.0)
+    if has_rival:
+        return None
+    if (is_steep := projection.steep_members(found, tables, wanted, by_mass=True)) is not None:
+        raise untrusted_gradient(first_index(is_steep)[0])
+    first = gradients(1.0)
+    size = sum(
+        (seed * (found[0].exp() if i == 0 else 1)).nan_to_num(0.0).abs().sum(1)
+        for i, seed in enumerate(seeds)
+        if seed is not None
     )
-    lower, upper = torch.where(lower > 0, lower, 0.0), torch.where(upper < 1, upper, 1.0)
-    least, most = (each(sums(bound, row, pairs), row) for bound in (lower, upper))
-    is_full = least >= 1 - ROUNDING
-    is_pinned = is_full | (most <= 1 + ROUNDING)
-    below, above = log_share - lower.detach().log(), upper.detach().log() - log_share
-    at_upper = torch.where(is_pinned, ~is_full, above < below)
-    is_near = torch.minimum(below, above) <= _NEAR * (1 + 1e-3 * x.abs())
-    held = live & (is_pinned | (is_near & ~(at_upper & (upper >= 1))))
-
-    claim = torch.where(live, log_share.exp() + 2 * at_upper + 4 * ~held, -1.0)
-    numbers = torch.arange(len(row), device=row.device, dtype=torch.float64)
-    firsts = torch.where(claim == each(maxima(claim, row, pairs), row), -numbers, -math.inf)
-    held = held & (-numbers != each(maxima(firsts, row, pairs), row))
-    total = torch.where(held & is_pinned, torch.where(is_full, least, most), 1.0)
-    return held, torch.where(held, torch.where(at_upper, upper, lower), 0.0) / total
+    for one, other in zip(first, gradients(0.7), strict=True):
+        if one is not None:
+            noise = (one - other / 0.7).abs().amax(1)
+            if (is_noisy := noise > _VISIBLE_NOISE * one.abs().amax(1).maximum(size)).any():
+                raise untrusted_gradient(first_index(is_noisy)[0])
+    return first

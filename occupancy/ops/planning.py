@@ -15,18 +15,21 @@ from scipy.sparse import csr_array, eye_array
 from torch import Tensor
 
 from occupancy.compiled.robust import Nature, Scratch, plan
-from occupancy.ops.failure import bad_plan
-from occupancy.ops.implicit import ImplicitProblem, Tensors, network_for
-from occupancy.ops.optimality import start_of
+from occupancy.ops.failure import bad_discount, bad_plan
+from occupancy.ops.implicit import ImplicitProblem, Tensors
 from occupancy.ops.reply import Reply, filled, over_pairs, values_under
 from occupancy.ops.sparse_solve import factorised
-from occupancy.ops.transforms import constants
-from occupancy.structure.batch import with_one_axis
+from occupancy.ops.transforms import constants, is_transformed
+from occupancy.structure.graph import Compressed, Graph, compressed, used_values
 from occupancy.structure.host import as_array
-from occupancy.structure.network import Compressed, compressed
+from occupancy.structure.memory import require_memory
 from occupancy.structure.pattern import positions_in
+from occupancy.structure.problem import Problem, Settings, with_one_axis
 from occupancy.structure.records import Pattern
+from occupancy.structure.solution import ProjectionError
 from occupancy.tensor.segments import each, each_or_zero, normalised, sums
+
+_BYTES_PER_LINK = 200  # of its indices, and of what autograd keeps
 
 
 class Inputs(NamedTuple):
@@ -37,6 +40,7 @@ class Inputs(NamedTuple):
     lower: Tensor | None = None  # of a box
     radius: Tensor | None = None  # [pairs of one layer], for a ball
     start: Tensor | None = None
+    discount: Tensor | None = None  # [1]
     policy: Tensor | None = None  # None to find the best
     link_loss: Tensor | None = None  # on a box's points, with no derivative
 
@@ -86,9 +90,7 @@ def _is_new(seen: set[bytes], *choice: np.ndarray) -> bool:
     return len(seen) > count
 
 
-def _discounted_values(
-    member: _Member, policy: np.ndarray, discount: float, values: np.ndarray
-) -> _Valued:
+def _discounted_values(member: _Member, policy: np.ndarray, values: np.ndarray) -> _Valued:
     """Nature's policy iteration, from a guess. Each step values its last choice exactly."""
     links, nature, (_, width, actions) = member.links, member.nature, policy.shape
     (pairs,) = np.nonzero((policy.ravel() != 0) & (links.row_of.ravel() >= 0))
@@ -96,36 +98,34 @@ def _discounted_values(
     played, owner = positions_in(links.starts, rows)
     senders, seen, found = np.r_[pairs[owner], pairs] // actions, set[bytes](), None
     while True:
-        swept = member.sweep(policy, discount * values)[0][0]
+        swept = member.sweep(policy, values)[0][0]
         flow = chance[owner] * member.scratch.share[played]
         liked = np.full(len(pairs), np.argmax(nature.sign * values))
         is_new = _is_new(seen, flow, liked)
         if found is not None and not (is_new and found.is_bettered(swept, nature.sign)):
             return found
-        moves = discount * np.r_[flow, chance * nature.moved[rows]]
+        moves = nature.discount * np.r_[flow, chance * nature.moved[rows]]
         matrix = csr_array(
             (moves, (senders, np.r_[links.successors[played], liked])), (width, width)
         )
         on_links = flow * (nature.link_loss[0, played] if len(nature.link_loss) else 0.0)
         losses = np.r_[on_links, chance * member.loss.ravel()[pairs]]
         sides = np.stack([np.bincount(senders, t, width) for t in (losses, np.abs(losses))], 1)
-        found = _Valued(*factorised(eye_array(width) - matrix, pivots=False).solve(sides).T)
+        found = _Valued(*factorised(eye_array(width) - matrix).solve(sides).T)
         values = found.values
 
 
-def _discounted(
-    member: _Member, given: np.ndarray, discount: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _discounted(member: _Member, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Policy iteration, in which each policy is valued against nature's best reply."""
     values, seen, found = np.zeros(member.links.row_of.shape[1]), set[bytes](), None
     if len(given):
-        return _discounted_values(member, given, discount, values).values, given[:0]
+        return _discounted_values(member, given, values).values, given[:0]
     while True:
-        swept, policy = member.sweep(given, discount * values)
+        swept, policy = member.sweep(given, values)
         is_new = _is_new(seen, policy)
         if found is not None and not (is_new and found.is_bettered(swept[0], -1.0)):
             return values, policy
-        found = _discounted_values(member, policy, discount, values)
+        found = _discounted_values(member, policy, values)
         values = found.values
 
 
@@ -134,8 +134,8 @@ class Planning(ImplicitProblem):
 
     reads = (1, 2)
 
-    def __init__(self, pattern: Pattern, discount: float, sign: float, slack: float) -> None:
-        self._pattern, self._discount = constants(pattern), discount
+    def __init__(self, pattern: Pattern, cyclic: bool, sign: float, slack: float) -> None:
+        self._pattern, self._cyclic = constants(pattern), cyclic
         self._sign, self._slack = sign, slack
 
     def solve(self, *tables: Any) -> Tensors:
@@ -144,6 +144,7 @@ class Planning(ImplicitProblem):
         axes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays.values()))
         bounds = [as_array(with_one_axis(t)) for t in (inputs.lower, inputs.upper) if t is not None]
         links, positions = compressed(self._pattern, *bounds)
+        self._used = used_values(inputs.upper)
         pairs = horizon * width * actions if inputs.policy is None else 0
         value, values, policies = (np.empty((*axes, size)) for size in (1, horizon * width, pairs))
         if axes:
@@ -153,8 +154,8 @@ class Planning(ImplicitProblem):
             member = self._member(own, links, positions)
             given = np.array(own.get("policy", ())).reshape(-1, width, actions)
             try:
-                if self._discount < 1:
-                    found, policy = _discounted(member, given, self._discount)
+                if self._cyclic:
+                    found, policy = _discounted(member, given)
                 else:
                     found, policy = member.sweep(given, 0.0)
             except _BadInput:
@@ -172,7 +173,7 @@ class Planning(ImplicitProblem):
         lower = np.maximum(own["lower"][positions], 0.0) if "lower" in own else np.zeros(len(upper))
         if not self._sign:  # a kernel is not clipped
             lower = np.maximum(own["upper"][positions], 0.0)
-        if not self._sign and self._discount < 1:  # as `normalised` does
+        if not self._sign and self._cyclic:  # as `normalised` does
             total = np.repeat(_row_totals(links, lower), np.diff(links.starts))
             unit = np.where(np.abs(total - 1) <= self._slack, total, 1.0)
             lower, upper = lower / unit, upper / unit
@@ -190,45 +191,66 @@ class Planning(ImplicitProblem):
             spare=np.full(rows, np.nan),
         )
         loss = np.array(own["loss"]).reshape(-1, *links.row_of.shape[1:])
-        return _Member(
-            links, Nature(lower, upper, moved, link_loss, self._sign), loss, self._slack, scratch
-        )
+        discount = float(own.get("discount", [1.0])[0])
+        if fault := bad_discount(discount, self._cyclic):
+            raise ProjectionError(f"planning failed: {fault}")
+        nature = Nature(lower, upper, moved, link_loss, self._sign, discount)
+        return _Member(links, nature, loss, self._slack, scratch)
 
     def near(self, found: Tensors, *tables: Any) -> Callable[..., Tensors]:
         def value(*given: Any) -> Tensors:
             inputs = Inputs(*given)
             reply = self.reply(found[0], inputs)
             policy = found[1] if inputs.policy is None else inputs.policy
-            policy, loss = (over_pairs(table, reply.network) for table in (policy, inputs.loss))
-            first = values_under(reply, policy, loss)
-            start = start_of(inputs.start, reply.network)[..., : first.shape[-1]]
-            return ((start * first).sum(-1, keepdim=True),)
+            policy, loss = (over_pairs(table, reply.graph) for table in (policy, inputs.loss))
+            first = values_under(reply, policy, loss, inputs.discount)
+            return (
+                (first[..., :1] if inputs.start is None else inputs.start * first).sum(
+                    -1, keepdim=True
+                ),
+            )
 
         return value
 
     def reply(self, values: Tensor, inputs: Inputs) -> Reply:
         """Nature's kernel, given all states' values."""
-        # A zero may be raised, so it has a derivative too.
-        network = network_for(
-            self._pattern, self._discount, inputs.upper, with_zeros=inputs.upper.requires_grad
-        )
-        upper, (horizon, width, _) = each(inputs.upper, network.position), network.shape
+        kept = self._used
+        if inputs.upper.requires_grad or is_transformed():  # a zero has a derivative too
+            kept = np.ones_like(kept)
+            require_memory(
+                f"differentiating in a table with {self._pattern.links:,} entries over all steps",
+                _BYTES_PER_LINK * self._pattern.links,
+                "A torch sparse table needs memory for its stored entries alone.",
+            )
+        graph = Graph(self._pattern, self._cyclic, kept, values.device)
+        upper, (horizon, width, _) = each(inputs.upper, graph.position), graph.shape
         if not self._sign:
-            share = normalised(upper, network.row, len(network.offered), self._slack)
-            return Reply(network, share, moved=None, liked=None)
+            share = normalised(upper, graph.row, graph.rows, self._slack)
+            return Reply(graph, share, moved=None, liked=None)
         worth = self._sign * values.detach()
         upper = torch.where(upper > 1, 1.0, upper)
         lower, moved, liked = torch.zeros_like(upper), None, None
         if inputs.lower is not None:
-            lower = each(inputs.lower, network.position)
+            lower = each(inputs.lower, graph.position)
             lower = torch.where(lower < 0, 0.0, lower)
-        spare = 1 - sums(lower, network.row, len(network.offered))
+        spare = 1 - sums(lower, graph.row, graph.rows)
         if inputs.radius is not None:
-            moved = (over_pairs(inputs.radius, network) / 2).clamp_max(1)
+            moved = (over_pairs(inputs.radius, graph) / 2).clamp_max(1)
             layers = worth.unflatten(-1, (horizon, width))
-            if self._discount == 1:  # each layer looks at the next
+            if not self._cyclic:  # each layer looks at the next
                 layers = torch.nn.functional.pad(layers[..., 1:, :], (0, 0, 0, 1))
             liked = layers.argmax(-1)
             spare = spare - moved
-        added = filled(upper - lower, spare, each_or_zero(worth, network.target), network.row)
-        return Reply(network, lower + added, moved, liked)
+        added = filled(upper - lower, spare, each_or_zero(worth, graph.target), graph.row)
+        return Reply(graph, lower + added, moved, liked)
+
+
+def least_cost(problem: Problem, settings: Settings) -> Tensor:
+    """`[B]`: of a flat problem with a cost for each point, less its regularizer and constraints."""
+    shared = {"start": problem.start, "discount": problem.discount}
+    inputs = Inputs(upper=problem.lower, loss=problem.cost, **shared)
+    if problem.upper is not None:
+        nothing = problem.cost.new_zeros(problem.pattern.row_of[0].numel())
+        inputs = Inputs(problem.upper, nothing, problem.lower, link_loss=problem.cost, **shared)
+    sign = -1.0 if problem.boxed else 0.0
+    return Planning(problem.pattern, problem.cyclic, sign, settings.slack).solve(*inputs)[0][:, 0]

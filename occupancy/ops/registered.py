@@ -12,139 +12,135 @@ from torch import Tensor
 
 from occupancy.ops import project as ops
 from occupancy.ops.failure import failure
-from occupancy.ops.transforms import (
-    is_traced,
-)
-from occupancy.structure.batch import (
-    Backward,
-    Objective,
-    Options,
-    Tables,
-    Wanted,
-    as_batch,
-    gradient_sizes,
+from occupancy.ops.transforms import is_traced
+from occupancy.structure.constants import REPORT_SIZE, SOLVED, STATUS
+from occupancy.structure.host import on_host
+from occupancy.structure.problem import (
+    COST,
+    LOG_CENTER,
+    LOG_GUESS,
+    TABLES,
+    Problem,
+    Settings,
     with_one_axis,
 )
-from occupancy.structure.constants import REPORT_SIZE, SOLVED, STATUS
 from occupancy.structure.records import Pattern
 
-_SHARED = (
-    "Tensor? places, Tensor row_of, Tensor starts, Tensor successors, Tensor widths, int stride, "
-    "int links, float[] powers, bool boxed, bool per_row, int points, bool compiled"
+_TABLES = (
+    "Tensor lower, Tensor? upper, Tensor? start, Tensor cost, Tensor weights, Tensor? log_center, "
+    "Tensor? discount, Tensor? usage, Tensor? budget, Tensor? log_guess"
 )
+_REST = (
+    "Tensor? places, Tensor row_of, Tensor starts, Tensor successors, Tensor widths, int stride, "
+    "int links, float[] powers, bool per_row, int points, bool cyclic, str backend, float slack, "
+    "bool strict, float tolerance"
+)
+_SEEDS = 4  # the tape, and the gradients in q, ln q and the multipliers
 # Not `torch.library.custom_op`, whose first call imports the compiler and takes over a second.
 LIBRARY = torch.library.Library("occupancy", "DEF")
+LIBRARY.define(f"project({_TABLES}, {_REST}, bool taped) -> ({', '.join(['Tensor'] * 5)})")
 LIBRARY.define(
-    "project(Tensor lower, Tensor? upper, Tensor? start, Tensor cost, Tensor weights, "
-    f"Tensor? log_center, Tensor? log_guess, {_SHARED}, float slack, bool strict, int taped) "
-    "-> (Tensor, Tensor, Tensor, Tensor)"
-)
-LIBRARY.define(
-    "project_backward(Tensor tape, Tensor? of_q, Tensor? of_log_q, Tensor weights, "
-    f"Tensor? log_center, {_SHARED}, int values, bool[] wanted) "
-    "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)"
+    "project_backward(Tensor tape, Tensor? of_q, Tensor? of_log_q, Tensor? of_multipliers, "
+    f"{_TABLES}, {_REST}, int[] sizes) -> ({', '.join(['Tensor'] * LOG_GUESS)})"
 )
 
 
-TABLES, _BACKWARD_TABLES = len(Tables._fields), 5  # each operator's leading arguments
+def packed(problem: Problem, settings: Settings) -> tuple[Any, ...]:
+    """An operator's arguments after the tables. Torch 2.6 cannot compile a slice of a record."""
+    kinds = (problem.powers, problem.per_row, problem.points, problem.cyclic)
+    return (problem.places, *problem.pattern, *kinds, *settings)
 
 
-def unpacked(shared: tuple[Any, ...]) -> tuple[Tensor | None, Pattern, Objective, bool]:
-    places, *pattern, powers, boxed, per_row, points, compiled = shared
-    return places, Pattern(*pattern), Objective(tuple(powers), boxed, per_row, points), compiled
+def unpacked(arguments: Any) -> tuple[Problem, Settings]:
+    """From the tables and what `packed` gives."""
+    *pattern, powers, per_row, points, cyclic = arguments[TABLES + 1 : TABLES + 11]
+    kinds = (Pattern(*pattern), tuple(powers), per_row, points, cyclic)
+    settings = Settings(*arguments[TABLES + 11 : TABLES + 15])
+    return Problem._make([*arguments[: TABLES + 1], *kinds]), settings
 
 
-def _with_axes(tables: Any, axes: torch.Size) -> tuple[Tensor, ...]:
+def _with_axes(tables: Any, axes: torch.Size) -> tuple[Any, ...]:
     """Never views, since autograd refuses to let a result that is one be changed in place."""
     if len(axes) != 1:
-        tables = [table.reshape(*axes, table.shape[1]) for table in tables]
-    return tuple([t.contiguous().detach() if t._is_view() else t.contiguous() for t in tables])
+        tables = [t if t is None else t.reshape(*axes, t.shape[1]) for t in tables]
+    return tuple(
+        [
+            t if t is None else t.contiguous().detach() if t._is_view() else t.contiguous()
+            for t in tables
+        ]
+    )
 
 
+@on_host
 def solve_directly(
-    tables: Tables, options: Options, taped: int, least_tape: int = 0
+    problem: Problem, settings: Settings, taped: bool, least_tape: int = 0
 ) -> tuple[Tensor, ...]:
-    batch, axes = as_batch(tables, options), tables.cost.shape[:-1]
-    answer = ops.solve(batch, compiled=options.compiled, taped=taped, least_tape=least_tape)
-    if options.strict and (answer.report.cpu().numpy()[:, STATUS] != SOLVED).any():
-        raise failure(batch, answer.report, axes)
+    axes, problem = problem.cost.shape[:-1], problem.flat()
+    answer = ops.solve(problem, settings, taped=taped, least_tape=least_tape)
+    if settings.strict and (answer.report.cpu().numpy()[:, STATUS] != SOLVED).any():
+        raise failure(problem, settings, answer.report, axes)
     return _with_axes(answer, axes)
 
 
-def _read(arguments: tuple[Any, ...]) -> tuple[Tables, Options, int, int]:
-    """The operator's arguments. Its tape has a size that does not depend on their values."""
-    tables, (*shared, slack, strict, taped) = Tables(*arguments[:TABLES]), arguments[TABLES:]
-    options = Options(*unpacked(tuple(shared)), slack, strict)
-    values = tables.lower.shape[-1]
-    size = ops.largest_tape(options.pattern, options.objective, values) if taped else 0
-    return tables, options, taped, size
-
-
 def _project(*arguments: Any) -> tuple[Tensor, ...]:
-    return solve_directly(*_read(arguments))
+    """Its tape has a size that does not depend on the values."""
+    (problem, settings), taped = unpacked(arguments), arguments[-1]
+    with torch.no_grad():
+        return solve_directly(problem, settings, taped, taped * ops.tape_size(problem, settings))
 
 
 def _project_shapes(*arguments: Any) -> tuple[Tensor, ...]:
-    tables, options, _, size = _read(arguments)
-    points, axes = options.objective.points, tables.cost.shape[:-1]
-    return tuple(tables.cost.new_empty(*axes, last) for last in (points, points, REPORT_SIZE, size))
+    problem, settings = unpacked(arguments)
+    tape = ops.tape_size(problem, settings) if arguments[-1] else 0
+    sizes = (problem.points, problem.points, problem.constraints, REPORT_SIZE, tape)
+    return tuple(problem.cost.new_empty(*problem.cost.shape[:-1], size) for size in sizes)
+
+
+@on_host
+def _backward_directly(problem: Problem, settings: Settings, seeds: Any, sizes: list[int]) -> Any:
+    axes, (tape, *seeds) = seeds[0].shape[:-1], map(with_one_axis, seeds)
+    return _with_axes(ops.backward(problem.flat(), settings, tape, seeds, sizes), axes)
 
 
 def _project_backward(*arguments: Any) -> tuple[Tensor, ...]:
-    tape, of_q, of_log_q, weights, log_center = map(with_one_axis, arguments[:_BACKWARD_TABLES])
-    places, pattern, objective, compiled = unpacked(arguments[_BACKWARD_TABLES:-2])
-    values, wanted = arguments[-2], Wanted(*arguments[-1])
-    inputs = Backward(
-        pattern, objective, values, wanted, tape, of_q, of_log_q, weights, places, log_center
-    )
-    return _with_axes(ops.backward(inputs, compiled=compiled), arguments[0].shape[:-1])
+    found = _backward_directly(*unpacked(arguments[_SEEDS:]), arguments[:_SEEDS], arguments[-1])
+    tape = arguments[0]
+    return tuple(tape.new_empty(*tape.shape[:-1], 0) if t is None else t.clone() for t in found)
 
 
-def _project_backward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
-    tape, _, _, weights, _ = arguments[:_BACKWARD_TABLES]
-    _, pattern, objective, _ = unpacked(arguments[_BACKWARD_TABLES:-2])
-    sizes = gradient_sizes(pattern, objective, arguments[-2], weights.shape[-1], arguments[-1])
-    return tuple(tape.new_empty(*tape.shape[:-1], size) for size in sizes)
+def _project_backward_shapes(tape: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    return tuple(tape.new_empty(*tape.shape[:-1], size) for size in arguments[-1])
 
 
-def _mapped(name: str, count: int, leader: int, may_be_shared: tuple[int, ...]) -> Callable:
-    """The vmap rule of an operator whose first `count` arguments are tables.
-
-    The `leader` always has the batch axes. Those that `may_be_shared` may have none.
-    """
+def _mapped(name: str, first: int, leader: int) -> Callable:
+    """The vmap rule of an operator whose tables begin at `first`. `leader` has the batch axes."""
+    never_shared = [*range(first), *(first + table for table in (COST, LOG_CENTER, LOG_GUESS))]
 
     def rule(info: Any, mapped: tuple[int | None, ...], *arguments: Any) -> Any:
         tables = [
             table if axis is None else table.movedim(axis, 0)
-            for table, axis in zip(arguments[:count], mapped, strict=False)
+            for table, axis in zip(arguments[: first + TABLES], mapped, strict=False)
         ]
         inner = tables[leader].shape[mapped[leader] is not None : -1]
         for i, table in enumerate(tables):
-            if table is None or (mapped[i] is None and i in may_be_shared and table.dim() == 1):
+            if table is None or (mapped[i] is None and i not in never_shared and table.dim() == 1):
                 continue
             if mapped[i] is not None and table.dim() == 2:
-                table = table.reshape(len(table), *[1] * len(inner), -1)
+                table = table.reshape(len(table), *[1] * len(inner), table.shape[1])
             tables[i] = table.expand(info.batch_size, *inner, -1)
-        results = getattr(torch.ops.occupancy, name)(*tables, *arguments[count:])
+        results = getattr(torch.ops.occupancy, name)(*tables, *arguments[len(tables) :])
         return results, (0,) * len(results)
 
     return rule
 
 
-def call_backward(tape: Tensor, *arguments: Any) -> Any:
+def call_backward(seeds: Any, tables: Any, rest: tuple[Any, ...], sizes: list[int]) -> Any:
     """Plain calls skip the dispatcher, which costs as much as a small solve."""
-    through_dispatcher = is_traced() or any(
-        seed is not None and torch._C._functorch.is_legacy_batchedtensor(seed)
-        for seed in arguments[:2]
-    )
-    call = torch.ops.occupancy.project_backward if through_dispatcher else _project_backward
-    return call(tape, *arguments)
-
-
-def solve_by_dispatcher(tables: Tables, options: Options, taped: int) -> Any:
-    return torch.ops.occupancy.project(
-        *tables, *options.shared(), options.slack, options.strict, taped
-    )
+    if is_traced() or any(
+        seed is not None and torch._C._functorch.is_legacy_batchedtensor(seed) for seed in seeds
+    ):
+        return torch.ops.occupancy.project_backward(*seeds, *tables, None, *rest, sizes)
+    return _backward_directly(*unpacked((*tables, None, *rest)), seeds, sizes)
 
 
 def _register(name: str, body: Callable, shapes: Callable, mapped: Callable) -> None:
@@ -153,15 +149,10 @@ def _register(name: str, body: Callable, shapes: Callable, mapped: Callable) -> 
     torch.library.register_vmap(f"occupancy::{name}", mapped, lib=LIBRARY)
 
 
-_register(
-    "project",
-    _project,
-    _project_shapes,
-    _mapped("project", TABLES, leader=3, may_be_shared=(0, 1, 2, 4)),
-)
+_register("project", _project, _project_shapes, _mapped("project", 0, COST))
 _register(
     "project_backward",
     _project_backward,
     _project_backward_shapes,
-    _mapped("project_backward", _BACKWARD_TABLES, leader=0, may_be_shared=(3,)),
+    _mapped("project_backward", _SEEDS, 0),
 )

@@ -1,4 +1,4 @@
-"""Nature's kernel on a network's links, and a policy's value under it. Both are differentiable."""
+"""Nature's kernel on a graph's links, and a policy's value under it. Both are differentiable."""
 
 from typing import NamedTuple
 
@@ -7,21 +7,21 @@ from torch import Tensor
 
 from occupancy.ops.sparse_solve import SparseSystem
 from occupancy.structure.constants import ROUNDING
-from occupancy.structure.network import Network
+from occupancy.structure.graph import Graph
 from occupancy.tensor.segments import each, joined, sums
 
 
 class Reply(NamedTuple):
-    network: Network
+    graph: Graph
     share: Tensor  # of each link
     moved: Tensor | None  # of each pair: what goes to the state that nature likes best
     liked: Tensor | None  # [..., L]: that state
 
 
-def over_pairs(table: Tensor, network: Network) -> Tensor:
+def over_pairs(table: Tensor, graph: Graph) -> Tensor:
     """With all layers, and 0 for the actions that are not on offer."""
-    repeats = len(network.offered) // table.shape[-1]
-    return torch.where(network.offered, torch.cat([table] * repeats, -1), 0.0)
+    repeats = graph.rows // table.shape[-1]
+    return torch.where(graph.offered, torch.cat([table] * repeats, -1), 0.0)
 
 
 def filled(room: Tensor, spare: Tensor, worth: Tensor, row: Tensor) -> Tensor:
@@ -40,20 +40,19 @@ def filled(room: Tensor, spare: Tensor, worth: Tensor, row: Tensor) -> Tensor:
     return added.gather(-1, order.argsort(-1))
 
 
-def values_under(reply: Reply, policy: Tensor, loss: Tensor) -> Tensor:
+def values_under(reply: Reply, policy: Tensor, loss: Tensor, discount: Tensor | None) -> Tensor:
     """`[..., W]`: of the first layer."""
-    network, (horizon, width, actions) = reply.network, reply.network.shape
+    graph, (horizon, width, actions) = reply.graph, reply.graph.shape
 
     def in_states(table: Tensor) -> Tensor:
         return (policy * table).unflatten(-1, (horizon * width, actions)).sum(-1)
 
-    reward, moves = in_states(loss), network.discount * each(policy, network.row) * reply.share
-    moved = None if reply.moved is None else network.discount * in_states(reply.moved)
-    if network.discount < 1:
+    factor = 1.0 if discount is None else discount
+    reward, moves = in_states(loss), factor * each(policy, graph.row) * reply.share
+    moved = None if reply.moved is None else factor * in_states(reply.moved)
+    if graph.cyclic:
         states = torch.arange(width, device=policy.device)
-        system = SparseSystem(
-            torch.cat([states, network.source]), torch.cat([states, network.target])
-        )
+        system = SparseSystem(torch.cat([states, graph.source]), torch.cat([states, graph.target]))
         matrix = joined(torch.ones_like(reward), -moves)
         values = system(matrix, reward)
         if moved is None or reply.liked is None:
@@ -61,11 +60,11 @@ def values_under(reply: Reply, policy: Tensor, loss: Tensor) -> Tensor:
         pull = system(matrix, moved)  # Sherman and Morrison's formula for the one added column
         return values + pull * _at(values, reply.liked) / (1 - _at(pull, reply.liked))
     values = torch.zeros_like(reward[..., :width])
-    for k, links in reversed(list(enumerate(network.layers))):
+    for k, links in reversed(list(enumerate(graph.spans))):
         here = slice(k * width, (k + 1) * width)
         future = sums(
-            moves[..., links] * each(values, network.successor[links]),
-            network.source[links] % width,
+            moves[..., links] * each(values, graph.successor[links]),
+            graph.source[links] % width,
             width,
         )
         if moved is not None and reply.liked is not None:

@@ -1,34 +1,35 @@
 """The projection as a torch layer."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from occupancy.ops.constraints import Constrained
 from occupancy.ops.devices import in_double, is_too_small, solving_device
-from occupancy.ops.transforms import outside_graphs
-from occupancy.projection._methods import method_for
+from occupancy.ops.failure import NOT_STRICTLY_CONVEX
+from occupancy.ops.operators import project
 from occupancy.projection._polytopes import Polytope
 from occupancy.projection._regularizers import LogBarrier, Regularizer, flat_weights
-from occupancy.structure.batch import Objective, Options, Tables
 from occupancy.structure.checks import batch_shape, common_dtype, one_of, slack_of, trailing_shape
-from occupancy.structure.constants import ITERATIONS, RESIDUAL, STATUS
+from occupancy.structure.constants import CAUSAL, ITERATIONS, RESIDUAL, STATUS
 from occupancy.structure.inputs import as_table
+from occupancy.structure.problem import TABLES, Problem, Settings
 from occupancy.structure.solution import Solution, with_multipliers
 
 _BACKENDS = ("auto", "numba", "torch", "cvxpy")
+MAX_CONSTRAINTS = 10_000
+_TABLES = Problem._fields[:TABLES]
+_FIELDS = {"kernel": "lower", "warm": "log_guess", "G": "usage", "listed": "budget"}
+_NEVER_SHARED = ("cost", "log_center", "log_guess")
 
 
 class BregmanProjection(nn.Module):
     """Minimise <cost, q> + phi(q), or <cost, q> + D(q, center), over a polytope.
 
     phi is the regularizer, and D its Bregman divergence. The result is differentiable in the cost,
-    the centre, the bounds or kernel, the start, the weights and the constraints, to any order.
-    Batch axes broadcast. The solve runs in float64 and returns the inputs' dtype.
+    the centre, the bounds or kernel, the start, the discount, the weights and the constraints, to
+    any order. Batch axes broadcast. The solve runs in float64 and returns the inputs' dtype.
 
     Args:
         regularizer: phi; by default the log barrier. Its tensor weights become the layer's
@@ -91,8 +92,8 @@ class BregmanProjection(nn.Module):
             >>> bool((step * mdp.loss).sum() < (q * mdp.loss).sum())
             True
         """
-        return self._projector(constraints, strict=True)(
-            polytope, cost, center, log_center, warm, regularizer, constraints
+        return self._project(
+            polytope, cost, center, log_center, warm, regularizer, constraints, strict=True
         )[0]
 
     def solve(
@@ -131,8 +132,8 @@ class BregmanProjection(nn.Module):
             >>> round(solution.q[0, 0, 0].item(), 6), bool(solution.multipliers > 0)
             (0.1, True)
         """
-        q, log_q, report, multipliers = self._projector(constraints, strict=False)(
-            polytope, cost, center, log_center, warm, regularizer, constraints
+        q, log_q, report, multipliers = self._project(
+            polytope, cost, center, log_center, warm, regularizer, constraints, strict=False
         )
         status, iterations = report[..., STATUS].long(), report[..., ITERATIONS].long()
         residual = report[..., RESIDUAL].to(q.dtype)
@@ -140,11 +141,6 @@ class BregmanProjection(nn.Module):
             q, log_q, status.to(q.device), iterations.to(q.device), residual.to(q.device)
         )
         return solution if multipliers is None else with_multipliers(solution, multipliers)
-
-    def _projector(self, constraints: Any, *, strict: bool) -> Callable:
-        """Constraints leave the graph before their checks, whose tracing can crash torch 2.6."""
-        project = functools.partial(self._project, strict=strict)
-        return project if constraints is None else outside_graphs(project)
 
     def _project(
         self,
@@ -169,47 +165,37 @@ class BregmanProjection(nn.Module):
                 "torch.jit.trace cannot record BregmanProjection: use torch.compile or torch.export"
             )
         shape, (pattern, bounds) = polytope.point_shape, polytope._stored()
-        project = method_for(polytope, regularizer, self.backend, constraints is not None)
+        if polytope._boxed and CAUSAL in (marks := regularizer._marks):
+            _require_causal_fits_box(polytope, marks, regularizer._weights)
         points, per_row = _points(polytope, cost, center, log_center, warm)
         if constraints is not None:
-            points |= _constraints(polytope, constraints, cost)
+            points |= _constraints(polytope, constraints)
             points["cost"], per_row = _on_points(polytope, "cost", cost), not polytope._boxed
-        dtype = common_dtype(**{k: v for k, v in {**points, **bounds}.items() if k != "warm"})
+        tables = {**points, **bounds}
+        dtype = common_dtype(**{k: v for k, v in tables.items() if k not in ("warm", "listed")})
         slack = max([slack_of(table.dtype) for name, table in bounds.items() if name != "start"])
-        device = solving_device(cost.device)
-        if device.type != "cpu" and self.backend == "auto":
-            members = max([math.prod(t.shape[:-1]) for t in {**points, **bounds}.values()])
-            if is_too_small(pattern, polytope._boxed, members):
-                device = torch.device("cpu")
-        given = {name: in_double(table, device) for name, table in {**points, **bounds}.items()}
+        backend, device = self.backend, solving_device(cost.device)
+        if backend == "auto":
+            members = 1 if cost.is_cpu else max([math.prod(t.shape[:-1]) for t in tables.values()])
+            on_host = device.type == "cpu" or is_too_small(pattern, polytope._boxed, members)
+            backend = "numba" if on_host else "torch"
+        if backend != "torch" and device.type != "cpu":
+            device = torch.device("cpu")
+        given = {name: in_double(table, device) for name, table in tables.items()}
         if center is not None:
             given["log_center"] = _safe_log(given.pop("center"))
         given["weights"], places = flat_weights(regularizer, shape, given["cost"])
+        given |= polytope._discounting(given["cost"])
         axes = batch_shape(**{name: table.shape[:-1] for name, table in given.items()})
-
-        def batched(name: str, *, may_be_shared: bool = False) -> Any:
-            table = given.get(name)
-            if table is None or table.shape[:-1] == axes or (may_be_shared and table.dim() == 1):
-                return table
-            return table.expand(*axes, -1)
-
-        names = ("lower", "upper", "start") if polytope._boxed else ("kernel", "upper", "start")
-        tables = Tables(
-            *[batched(name, may_be_shared=True) for name in names],  # type: ignore[call-arg]
-            batched("cost"),
-            batched("weights", may_be_shared=True),
-            batched("log_center"),
-            batched("warm"),
-        )
-        objective = Objective(regularizer._powers, polytope._boxed, per_row, math.prod(shape))
-        compiled = self.backend == "numba" or (self.backend == "auto" and device.type == "cpu")
-        options = Options(places, pattern, objective, compiled, slack, strict, polytope._discount)
-        if constraints is None:
-            (q, log_q, report), multipliers = project(tables, options), None
-        else:
-            constrained = Constrained(project, options, given["budget"].shape[-1])
-            q, log_q, report, multipliers = constrained(batched("G"), batched("budget"), tables)
-            multipliers = multipliers.to(dtype).to(cost.device)
+        fields: dict[str, Any] = dict.fromkeys(_TABLES)
+        for name, table in given.items():
+            name = _FIELDS.get(name, name)
+            is_ready = table.shape[:-1] == axes or (table.dim() == 1 and name not in _NEVER_SHARED)
+            fields[name] = table if is_ready else table.expand(*axes, -1)
+        kinds = (regularizer._marks, per_row, math.prod(shape), polytope._is_cyclic)
+        problem = Problem(*fields.values(), places, pattern, *kinds)  # type: ignore[call-arg]
+        q, log_q, found, report = project(problem, Settings(backend, slack, strict))
+        multipliers = None if constraints is None else found.to(dtype).to(cost.device)
         if q.dtype != dtype or device != cost.device:
             q, log_q = q.to(dtype).to(cost.device), log_q.to(dtype).to(cost.device)
         q = q.reshape(*axes, *shape)
@@ -222,6 +208,18 @@ def _checked(regularizer: Regularizer) -> Regularizer:
             f"regularizer must be LogBarrier(), Entropy(), a sum or the like, got {regularizer!r}"
         )
     return regularizer
+
+
+def _require_causal_fits_box(box: Polytope, marks: tuple[float, ...], weights: Any) -> None:
+    if min(marks) == CAUSAL:
+        raise ValueError(NOT_STRICTLY_CONVEX)
+    axes = 2 if len(box.point_shape) > len(box._pair_shape) else 1
+    for mark, weight in zip(marks, weights, strict=True):
+        if mark == CAUSAL and isinstance(weight, Tensor) and math.prod(weight.shape[-axes:]) != 1:
+            raise ValueError(
+                f"PolicyEntropy has one weight for all actions and successors of a state, so in a "
+                f"box the last two axes of its weight must have length 1, got {list(weight.shape)}"
+            )
 
 
 def _points(
@@ -264,20 +262,32 @@ def _on_points(polytope: Polytope, name: str, table: Tensor) -> Tensor:
     return table.flatten(-len(polytope.point_shape))
 
 
-def _constraints(polytope: Polytope, constraints: Any, cost: Tensor) -> dict[str, Tensor]:
+def _constraints(polytope: Polytope, constraints: Any) -> dict[str, Tensor]:
     if not isinstance(constraints, tuple | list) or len(constraints) != 2:
         raise ValueError(
             f"constraints must be a pair (G, budget), got {type(constraints).__name__}"
         )
-    usage, budget = _on_points(polytope, "G", constraints[0]), constraints[1]
-    if not isinstance(budget, Tensor):
-        budget = torch.atleast_1d(as_table("budget", budget)).to(cost)
+    budget, name = constraints[1], "budget"
+    if not isinstance(budget, Tensor):  # numbers keep their digits, and do not set the dtype
+        budget = (
+            torch.tensor(budget, dtype=torch.float64, device="cpu")
+            if torch.compiler.is_compiling()
+            else as_table("budget", budget)
+        )
+        name = "listed"
+    budget = torch.atleast_1d(budget)
+    if budget.shape[-1] > MAX_CONSTRAINTS:
+        raise ValueError(
+            f"there are {budget.shape[-1]:,} constraints, above the limit of {MAX_CONSTRAINTS:,}. "
+            f"Pass those that an answer breaks, and solve again"
+        )
+    usage = _on_points(polytope, "G", constraints[0])
     if usage.dim() < 2 or not usage.shape[-2] or budget.shape[-1:] != usage.shape[-2:-1]:
         raise ValueError(
             f"G must have shape [..., K, {', '.join(map(str, polytope.point_shape))}] and budget "
             f"[..., K], with K >= 1, got {list(constraints[0].shape)} and {list(budget.shape)}"
         )
-    return {"G": usage.flatten(-2), "budget": budget}
+    return {"G": usage.flatten(-2), name: budget}
 
 
 def _safe_log(center: Tensor) -> Tensor:

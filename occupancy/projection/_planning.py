@@ -60,12 +60,15 @@ class KernelSet:
     """One kernel, or the many that nature may choose among for each pair and step on its own."""
 
     _pair_shape: tuple[int, ...]
-    _discount = 1.0
-    _is_stationary = False
+    _is_stationary = _is_cyclic = False
 
     def _stored(self) -> tuple[Pattern, dict[str, Tensor]]:
         """The pattern, and by name the values `[..., N]` on it and the start, if there is one."""
         raise NotImplementedError
+
+    def _discounting(self, like: Tensor) -> dict[str, Tensor]:
+        """The discount `[..., 1]` by its name, if there is one, in float64 on this device."""
+        return {}
 
     def _kernel_of(self, reply: Reply) -> Any:
         """In the set's own shape."""
@@ -102,17 +105,18 @@ class KernelSet:
         if policy is not None:
             tables["policy"] = self._flat("policy", policy)
         dtype, device = common_dtype(**tables), solving_device(loss.device)
-        axes = batch_shape(**{name: table.shape[:-1] for name, table in tables.items()})
         slack = max(slack_of(stored[name].dtype) for name in stored.keys() - {"start", "radius"})
         if policy is not None and not is_traced():
             _require_policy(tables["policy"].detach().cpu(), pattern.row_of >= 0)
         given = {name: in_double(table, device) for name, table in tables.items()}
+        given |= self._discounting(given["loss"])
+        axes = batch_shape(**{name: table.shape[:-1] for name, table in given.items()})
         if policy is not None:
             given["policy"] = _summing_to_one(given["policy"], pattern.row_of >= 0)
         given["upper"] = given.pop("kernel") if "kernel" in given else given["upper"]
         inputs = Inputs._make(map(given.get, Inputs._fields))
         sign = _SIGNS[nature] * has_choice if nature else 0.0
-        planning = Planning(pattern, self._discount, sign, slack)
+        planning = Planning(pattern, self._is_cyclic, sign, slack)
         value, values, best = solved(planning, *inputs)
         # The bounds as they are now, since an optimiser may change them before the kernel is read.
         kept = Inputs._make(t.clone() if t is not None and t.requires_grad else t for t in inputs)
@@ -138,7 +142,7 @@ class KernelSet:
 
 def on_points(reply: Reply, shape: tuple[int, ...]) -> Tensor:
     """Nature's shares in a box whose points have this shape."""
-    return sums(reply.share, reply.network.point, math.prod(shape)).unflatten(-1, shape)
+    return sums(reply.share, reply.graph.point, math.prod(shape)).unflatten(-1, shape)
 
 
 def _summing_to_one(policy: Tensor, offered: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +11,10 @@ from torch.compiler import is_compiling
 
 from occupancy.ops.devices import in_double
 from occupancy.structure.checks import batch_shape, broadcasts_to, plain_number, real_number
-from occupancy.structure.constants import BARRIER, ENTROPY
-from occupancy.tensor.separable import Kind
+from occupancy.structure.constants import BARRIER, CAUSAL, ENTROPY
+from occupancy.tensor.separable import Function
 
 Weight = float | Tensor
-CAUSAL = 2.0  # in place of a power
 
 
 class Regularizer:
@@ -29,7 +29,7 @@ class Regularizer:
         Tsallis(1, alpha=0.5) + LogBarrier(0.01)
     """
 
-    def __init__(self, powers: tuple[float, ...], weights: tuple[Weight, ...]) -> None:
+    def __init__(self, powers: tuple[Any, ...], weights: tuple[Weight, ...]) -> None:
         self._powers = powers
         self._weights = weights
 
@@ -48,12 +48,9 @@ class Regularizer:
     __array_ufunc__ = None  # a NumPy number on the left leaves the product to us
 
     @property
-    def _is_causal(self) -> bool:
-        return CAUSAL in self._powers
-
-    @property
-    def _is_users(self) -> bool:
-        return Kind in [type(power) for power in self._powers]
+    def _marks(self) -> tuple[float, ...]:
+        """The terms' kinds, as a `Problem` has them."""
+        return tuple([p.mark if isinstance(p, Function) else p for p in self._powers])
 
     def __repr__(self) -> str:
         terms = []
@@ -62,7 +59,7 @@ class Regularizer:
                 f"<tensor {list(weight.shape)}>" if isinstance(weight, Tensor) else f"{weight:g}"
             )
             name = {BARRIER: "LogBarrier", ENTROPY: "Entropy", CAUSAL: "PolicyEntropy"}.get(power)
-            if isinstance(power, Kind):
+            if isinstance(power, Function):
                 name = "Separable"
                 shown = f"{getattr(power.function, '__name__', 'function')}, {shown}"
             terms.append(f"{name}({shown})" if name else f"Tsallis({shown}, alpha={power:g})")
@@ -131,12 +128,12 @@ class Tsallis(Regularizer):
 class PolicyEntropy(Regularizer):
     """The negative causal entropy, sum w q(s,a) ln pi(a | s), where pi(a | s) = q(s,a) / q(s).
 
-    It needs a polytope with one kernel, and cannot be added to the other regularizers. With a
+    In a box it needs another term beside it, since it ignores the successors. With a
     centre z, the divergence is sum w q(s,a) ln(pi(a | s) / pi_z(a | s)).
 
     Args:
         weight: w, a number or a tensor that broadcasts against the polytope's points. It is the
-            same for all actions of a state, so its last axis has length 1.
+            same for all actions of a state, so its axes of actions and successors have length 1.
 
     Example:
         >>> mdp = environments.decoy()
@@ -156,7 +153,7 @@ class PolicyEntropy(Regularizer):
 
 
 class Separable(Regularizer):
-    """A regularizer of your own, sum w f(q). It runs on the torch back end.
+    """A regularizer of your own, sum w f(q).
 
     Args:
         function: f, a torch function that acts on each entry of a tensor. It must be smooth and
@@ -173,7 +170,7 @@ class Separable(Regularizer):
     def __init__(self, function: Callable[[Tensor], Tensor], weight: Weight = 1.0) -> None:
         if not callable(function):
             raise ValueError(f"function must be a torch function of q, got {function!r}")
-        super().__init__((Kind(function),), (_checked(weight),))
+        super().__init__((Function(function),), (_checked(weight),))
 
 
 def _checked(weight: Weight) -> Weight:
@@ -188,7 +185,7 @@ def _checked(weight: Weight) -> Weight:
 def flat_weights(
     regularizer: Regularizer, points: tuple[int, ...], like: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """All weights along one last axis, and where each point's are, as a `Batch` has them.
+    """All weights along one last axis, and where each point's are, as a `Problem` has them.
 
     They are not broadcast here: the backward pass must add up a shared weight's gradient itself.
     """

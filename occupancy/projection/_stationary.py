@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from occupancy.ops.devices import in_double
+from occupancy.ops.failure import bad_discount
 from occupancy.ops.reply import Reply
 from occupancy.ops.transforms import is_traced
 from occupancy.projection._planning import KernelSet
@@ -39,11 +41,11 @@ class _Stationary(KernelSet):
         tables: dict[str, Any],
         start: Any,
         horizon: int | None,
-        discount: float | None,
+        discount: float | Tensor | None,
         available: Any,
     ) -> None:
-        if (horizon is None) == (discount is None):
-            raise ValueError("give a horizon or a discount, and not both")
+        if horizon is None and discount is None:
+            raise ValueError("give a horizon or a discount, or both")
         tables = {
             name: table if isinstance(table, Tensor) or is_sparse(table) else as_table(name, table)
             for name, table in tables.items()
@@ -54,8 +56,8 @@ class _Stationary(KernelSet):
             raise ValueError(f"lower and upper differ in shape: {found}")
         states, actions, _ = next(iter(shapes.values()))[-3:]
         self.horizon = None if horizon is None else whole_number("horizon", horizon, least=1)
-        self.discount = None if discount is None else _checked_discount(discount)
-        self._discount, layers = self.discount or 1.0, self.horizon or 1
+        self._is_cyclic, layers = horizon is None, self.horizon or 1
+        self.discount = None if discount is None else _checked_discount(discount, self._is_cyclic)
         self._pair_shape = (layers, states, actions) if self.horizon else (states, actions)
         if not is_traced():
             require_memory(
@@ -83,6 +85,13 @@ class _Stationary(KernelSet):
             **{name: shape[:-3] for name, shape in shapes.items()}, start=self.start.shape[:-1]
         )
 
+    def _discounting(self, like: Tensor) -> dict[str, Tensor]:
+        if isinstance(self.discount, Tensor):
+            return {"discount": in_double(self.discount, like.device)[..., None]}
+        if self.discount is None or self.discount == 1:
+            return {}
+        return {"discount": like.new_ones(1) * self.discount}
+
     def _values(self) -> dict[str, Tensor]:
         if self._readers:
             return {name: read() for name, read in self._readers.items()}
@@ -102,8 +111,9 @@ class StationaryPolytope(_Stationary, Polytope):
             A row may sum to less than 1: the rest of its mass ends the episode.
         start: a distribution `[..., S]`, or a state.
         horizon: H, the number of steps. `point_shape` is then `(H, S, A)`.
-        discount: in place of a horizon, strictly between 0 and 1. `point_shape` is then `(S, A)`,
-            and a point sums to 1 / (1 - discount) if every row sums to 1.
+        discount: from 0 to 1, as a number or a tensor `[...]`. Step t, counted from 0, then sums to
+            discount ** t if every row sums to 1. Without a horizon it is below 1, the steps are
+            added up, and `point_shape` is `(S, A)`.
         available: `[S, A]`, the actions on offer. By default, all.
 
     Example:
@@ -122,7 +132,7 @@ class StationaryPolytope(_Stationary, Polytope):
         start: Any,
         *,
         horizon: int | None = None,
-        discount: float | None = None,
+        discount: float | Tensor | None = None,
         available: Any = None,
     ) -> None:
         super().__init__({"kernel": kernel}, start, horizon, discount, available)
@@ -141,7 +151,7 @@ class StationaryBox(_Stationary, Polytope):
     - Otherwise it is `(H, N)`. `entries` `[3, N]` then lists the state, action and successor of
       each entry that either bound stores, in ascending order.
 
-    Under a discount there is no axis H.
+    Without a horizon there is no axis H.
 
     Args:
         lower, upper: `[..., S, A, S]`, dense or torch sparse, or SciPy or torch sparse
@@ -167,7 +177,7 @@ class StationaryBox(_Stationary, Polytope):
         start: Any,
         *,
         horizon: int | None = None,
-        discount: float | None = None,
+        discount: float | Tensor | None = None,
         available: Any = None,
     ) -> None:
         super().__init__({"lower": lower, "upper": upper}, start, horizon, discount, available)
@@ -212,7 +222,7 @@ class L1Ball(_Stationary):
         start: Any,
         *,
         horizon: int | None = None,
-        discount: float | None = None,
+        discount: float | Tensor | None = None,
         available: Any = None,
     ) -> None:
         super().__init__({"kernel": kernel}, start, horizon, discount, available)
@@ -229,11 +239,11 @@ class L1Ball(_Stationary):
 
     def _kernel_of(self, reply: Reply) -> Tensor:
         assert reply.moved is not None and reply.liked is not None
-        network, axes, states = reply.network, reply.share.shape[:-1], self._pair_shape[-2]
-        pairs, members = len(network.offered), math.prod(axes)
-        liked = reply.liked.repeat_interleave(pairs // network.shape[0], -1)
+        graph, axes, states = reply.graph, reply.share.shape[:-1], self._pair_shape[-2]
+        pairs, members = graph.rows, math.prod(axes)
+        liked = reply.liked.repeat_interleave(pairs // graph.shape[0], -1)
         moves = torch.arange(pairs, device=liked.device) * states + liked
-        keys = joined(network.row * states + network.successor, moves.expand(*axes, -1))
+        keys = joined(graph.row * states + graph.successor, moves.expand(*axes, -1))
         keys = keys + pairs * states * torch.arange(members, device=keys.device).reshape(*axes, 1)
         chances = joined(reply.share, reply.moved).flatten()
         shape = (*axes, *self._pair_shape, states)
@@ -243,9 +253,18 @@ class L1Ball(_Stationary):
         return torch.sparse_coo_tensor(places, chances, shape, check_invariants=False).coalesce()
 
 
-def _checked_discount(discount: float) -> float:
-    if (discount := real_number("discount", discount, most=1.0, strict=True)) == 1:
-        raise ValueError("discount must be below 1. For undiscounted sums, give a horizon")
+def _checked_discount(discount: float | Tensor, cyclic: bool) -> float | Tensor:
+    if not isinstance(discount, Tensor):
+        # Comparisons alone, which `torch.compile` can make of a number that changes between calls.
+        is_plain = isinstance(discount, float) and 0 <= discount < 1
+        values = [] if is_plain else [discount := real_number("discount", discount, most=1.0)]
+    elif discount.is_complex():
+        raise ValueError(f"discount must be real, got {discount.dtype}")
+    else:  # elsewhere the solver checks
+        values = discount.flatten().tolist() if discount.is_cpu and not is_traced() else []
+    for value in values:
+        if fault := bad_discount(value, cyclic):
+            raise ValueError(fault)
     return discount
 
 

@@ -32,11 +32,11 @@ def whole_number(name: str, value: object, *, least: int) -> int:
     """Return `value` as an int. A float such as 1e5 counts if it is whole."""
     value = plain_number(name, value)
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if number >= 2.0**63:
+        number = int(value) if isinstance(value, Integral) else float(value)
+        if number >= 2**63:
             raise ValueError(f"{name} must fit in 63 bits, got {value!r}")
-        if number.is_integer() and number >= least:
-            return int(value) if isinstance(value, Integral) else int(number)
+        if number >= least and number == int(number):
+            return int(number)
     raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 

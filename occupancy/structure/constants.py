@@ -1,4 +1,4 @@
-"""The constants that both back ends of the solver share. docs/solver.md describes the method."""
+"""The solver's constants. docs/solver.md describes the method."""
 
 SOLVED, INVALID, INFEASIBLE, NOT_CONVERGED = range(4)
 REPORT_SIZE = 4
@@ -7,9 +7,14 @@ TRUSTED, NOISY, UNSOLVED = range(3)  # the verdicts on a gradient
 AT_LOWER, FREE, AT_UPPER = -1, 0, 1
 
 # A regularizer is a weighted sum of terms, each known by its power; Tsallis terms lie between.
-BARRIER, ENTROPY = 0.0, 1.0
+# The causal entropy has a mark of its own, and a user's function a negative one.
+BARRIER, ENTROPY, CAUSAL = 0.0, 1.0, 2.0
 
 ROUNDING = 2.0**-50  # a row's bounds sum to 1 if they are this close
+BUDGET_TOLERANCE = 1e-10  # relative to <|G|, q>
+POLICY_FALL = (
+    10.0  # of ln policy in one step; a state that is far too light has far too large a value
+)
 START_SLACK = 1e-4  # how far above 1 a start distribution may sum
 LOG_NOISE = 1e-13  # a mass of exp(-1e6) is known no better than its logarithm
 COARSEST_TOLERANCE = 1e-7  # however little the regularizer's slope says about q

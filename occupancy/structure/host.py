@@ -1,7 +1,8 @@
 """Building on the CPU, whatever torch's default device is."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -36,3 +37,16 @@ def on_host(function: Function) -> Function:
             return function(*arguments, **options)
 
     return cast(Function, wrapped)
+
+
+@contextlib.contextmanager
+def with_autograd() -> Iterator[None]:
+    """Torch hides autograd from a registered operator's body, and under inference mode."""
+    grad_mode, keys = torch.is_grad_enabled(), torch._C.DispatchKey
+    with contextlib.ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        with torch.set_grad_enabled(grad_mode):
+            yield

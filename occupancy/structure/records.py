@@ -106,7 +106,7 @@ class Pattern(NamedTuple):
     links: int  # the values that the pairs of all layers play, a shared one each time
 
 
-class Problem(NamedTuple):
+class Traits(NamedTuple):
     """What stays fixed during one solve."""
 
     horizon: int
@@ -184,7 +184,7 @@ class Algebra(NamedTuple):
 class Solver(NamedTuple):
     """One member's problem, and the memory to solve it in."""
 
-    problem: Problem
+    traits: Traits
     costs: Costs
     powers: Array  # [terms]
     weights: Array  # [live points, terms]

@@ -1,35 +1,44 @@
-"""A regularizer as a function of ln q. `weights` has one more axis than `log_q`, for the terms."""
+"""A separable regularizer as a function of ln q. `weights` has one more axis, for the terms."""
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from occupancy.structure.constants import BARRIER, ENTROPY
-from occupancy.tensor.separable import Kind, search_demand
+from occupancy.structure.constants import BARRIER, ENTROPY, MAX_LOG_MASS
+from occupancy.tensor.separable import function_of
 
 _STEPS_AHEAD = 12  # of a sum's search on an accelerator, where the host does not wait for it
+_SEARCH_STEPS = 200
+
+
+def steepness_of(powers: tuple[float, ...]) -> float:
+    """The sum's price grows like q ** -steepness near 0."""
+    return max((function_of(p).steepness if p < 0 else 1 - p for p in powers), default=0.0)
 
 
 def unit_price(power: float, log_q: Tensor) -> tuple[Tensor, Tensor]:
     """For one term of weight 1: the price -phi'(q), and the stiffness q * phi''(q)."""
-    if isinstance(power, Kind):
-        return power.unit_price(log_q)
+    if power < 0:
+        return function_of(power).unit_price(log_q)
     if power == ENTROPY:
         return -log_q, torch.ones_like(log_q)
-    price = torch.exp((power - 1) * log_q) * (1.0 if power == BARRIER else power)
-    return price, (1 - power) * price
+    price = torch.exp((power - 1) * log_q)
+    return (price, price) if power == BARRIER else (power * price, power * (1 - power) * price)
 
 
 def price_at(weights: Tensor, powers: tuple[float, ...], log_q: Tensor) -> tuple[Tensor, Tensor]:
     """The price and stiffness of a sum."""
-    price = stiffness = log_q.new_zeros(())
+    if len(powers) == 1:
+        (price, stiffness), weight = unit_price(powers[0], log_q), weights[..., 0]
+        return weight * price, weight * stiffness
+    price = stiffness = torch.zeros_like(log_q)
     for term, power in enumerate(powers):
         weight = weights[..., term]
         # A term of weight 0 may overflow where the others are content.
-        where_used = log_q if len(powers) == 1 else torch.where(weight > 0, log_q, 0.0)
-        term_price, term_stiffness = unit_price(power, where_used)
+        term_price, term_stiffness = unit_price(power, torch.where(weight > 0, log_q, 0.0))
         price, stiffness = price + weight * term_price, stiffness + weight * term_stiffness
     return price, stiffness
 
@@ -43,10 +52,10 @@ def _term_demand(weight: Tensor, power: float, price: Tensor) -> Tensor:
 
 def demand_at(weights: Tensor, powers: tuple[float, ...], price: Tensor) -> tuple[Tensor, Tensor]:
     """ln q at a price, infinite if unbounded, and the stiffness there."""
-    if any(isinstance(power, Kind) for power in powers):
+    if min(powers) < 0:
         return search_demand(functools.partial(price_at, weights, powers), price)
-    if len(powers) == 1:
-        weight, power = weights[..., 0], powers[0]
+    if len(set(powers)) == 1:
+        weight, power = weights.sum(-1), powers[0]
         stiffness = weight if power == ENTROPY else (1 - power) * price
         return _term_demand(weight, power, price), stiffness
 
@@ -56,11 +65,11 @@ def demand_at(weights: Tensor, powers: tuple[float, ...], price: Tensor) -> tupl
         alone = _term_demand(weight, power, price)
         if power == ENTROPY:
             unbounded = unbounded & (weight == 0)
-        else:
-            alone = alone.clamp_max(0)
+        else:  # above q = 1 the entropy's price is negative, and the other terms overestimate
+            alone = alone.clamp_max(0) if ENTROPY in powers else alone
         log_q = torch.where(weight > 0, torch.maximum(log_q, alone), log_q)
-    rounds, steps = (40, 5) if price.is_cpu else (1, _STEPS_AHEAD)
-    for _ in range(rounds):
+    rounds, steps = (40, 3) if price.is_cpu else (1, _STEPS_AHEAD)
+    for _ in range(rounds):  # the price is convex and we start left of the root
         for _ in range(steps):
             reached, stiffness = price_at(weights, powers, log_q)
             change = (reached - price) / stiffness
@@ -68,4 +77,30 @@ def demand_at(weights: Tensor, powers: tuple[float, ...], price: Tensor) -> tupl
         is_open = (change > 1e-8) & (change > 1e-15 * log_q.abs()) & ~unbounded
         if price.is_cpu and not is_open.any():
             break
-    return torch.where(unbounded, math.inf, torch.where(is_open, math.nan, log_q)), stiffness
+    return torch.where(unbounded, math.inf, log_q), stiffness
+
+
+def search_demand(
+    price_at: Callable[[Tensor], tuple[Tensor, Tensor]], price: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`demand_at` for any falling price, by Newton's method inside a bracket."""
+    log_q = torch.zeros_like(price)
+    low, high = log_q - math.inf, log_q + (MAX_LOG_MASS + 1)
+    is_open = price.isfinite() & (price_at(high)[0] < price)
+    for _ in range(_SEARCH_STEPS):
+        reached, stiffness = price_at(log_q)
+        change = (reached - price) / stiffness
+        noise = 1e-15 * (1 + log_q.abs() + price.abs() / stiffness)
+        is_moving = is_open & (change.abs() > 1e-9 + 4 * noise) & (high - low > noise)
+        if not is_moving.any():
+            break
+        low, high = torch.where(change > 0, log_q, low), torch.where(change < 0, log_q, high)
+        # Where the price is a power of q, Newton's step is too long one way and short the other.
+        target = log_q + torch.where(
+            log_q < -300, change, change.maximum(2 * log_q.clamp_max(0) - 4)
+        )
+        is_slow = (change.abs() > 0.5) & low.isfinite() & (high <= MAX_LOG_MASS) & (high > -200)
+        is_inside = (low < target) & (target < high) & ~is_slow
+        log_q = torch.where(is_moving, torch.where(is_inside, target, 0.5 * (low + high)), log_q)
+    beyond = torch.where(price == math.inf, -math.inf, math.inf)
+    return torch.where(is_open, log_q + change, beyond), stiffness

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def each(table: Tensor, index: Tensor) -> Tensor:
-    return table.index_select(-1, index)
+    return table.gather(-1, index.expand(*table.shape[:-1], -1))
 
 
 def each_or_zero(table: Tensor, index: Tensor) -> Tensor:
@@ -16,7 +16,9 @@ def each_or_zero(table: Tensor, index: Tensor) -> Tensor:
 
 
 def sums(values: Tensor, index: Tensor, size: int) -> Tensor:
-    return values.new_zeros(*values.shape[:-1], size).index_add(-1, index, values)
+    return values.new_zeros(*values.shape[:-1], size).scatter_add(
+        -1, index.expand(values.shape), values
+    )
 
 
 def normalised(chances: Tensor, row: Tensor, size: int, slack: float) -> Tensor:

@@ -1,24 +1,36 @@
 """A term of a regularizer that is known by a torch function alone."""
 
-import math
+import itertools
+import weakref
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from occupancy.structure.constants import ENTROPY, MAX_LOG_MASS
+from occupancy.structure.constants import MAX_LOG_MASS
+from occupancy.structure.host import with_autograd
 
 _LEAST_LOG = -200.0  # below this the price is taken to be linear in ln q, as the entropy's is
-_SEARCH_STEPS = 200
+_marks = itertools.count(-1, -1)
+_functions: weakref.WeakValueDictionary[float, "Function"] = weakref.WeakValueDictionary()
 
 
-class Kind(float):
-    """It stands where a built-in term has its power, and equals the power that it is most like."""
+class _Mark(float):
+    """Keeps its function alive for as long as a backward pass may need it."""
 
-    function: Callable[[Tensor], Tensor]
+    function: "Function"
 
-    def __new__(cls, function: Callable[[Tensor], Tensor]) -> Self:
+
+class Function:
+    """A registered operator takes no function, so its `mark` stands where a term has its power.
+
+    Attributes:
+        steepness: its price grows like q ** -steepness near 0.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         logs = torch.linspace(-60.0, 5.0, 66, dtype=torch.float64, device="cpu")
         values = function(logs.exp())
         if not isinstance(values, Tensor) or values.shape != logs.shape:
@@ -33,19 +45,34 @@ class Kind(float):
                 "the function's slope must fall to -inf as q falls to 0. For one such as q ** 2, "
                 "add a multiple of q ln q or of -ln q to it"
             )
-        steepness = float(stiffness[0].log() - stiffness[1].log())
-        is_like_entropy = steepness < 1e-3 or bool((price <= 0).any())
-        kind = super().__new__(cls, ENTROPY if is_like_entropy else round(1 - steepness, 6))
-        kind.function = function
-        return kind
+        self.steepness = max(round(float(stiffness[0].log() - stiffness[1].log()), 3), 0.0)
+        self.function, self._number = function, float(next(_marks))
+        _functions[self._number] = self
+
+    @property
+    def mark(self) -> float:
+        if torch.compiler.is_compiling():
+            return self._number
+        mark = _Mark(self._number)
+        mark.function = self
+        return mark
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kind, (self.function,)
+        return Function, (self.function,)
 
     def unit_price(self, log_q: Tensor) -> tuple[Tensor, Tensor]:
         inside = log_q.clamp(_LEAST_LOG, MAX_LOG_MASS + 1)
         price, stiffness = _derivatives(self.function, inside)
         return price - stiffness * (log_q - inside), stiffness
+
+
+def function_of(mark: float) -> Function:
+    if (function := _functions.get(mark)) is None:
+        raise RuntimeError(
+            "the function of a Separable regularizer is gone. An exported program can call it only "
+            "in the process that exported it, while the regularizer exists"
+        )
+    return function
 
 
 def _derivatives(function: Callable[[Tensor], Tensor], log_q: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,30 +82,20 @@ def _derivatives(function: Callable[[Tensor], Tensor], log_q: Tensor) -> tuple[T
         found = -torch.func.grad(lambda q: function(q).sum())(log_q.exp())
         return -found.sum(), found
 
-    stiffness, found = torch.func.grad(price, has_aux=True)(log_q)
-    return found, stiffness
+    with with_autograd():
+        if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+            stiffness, found = torch.func.grad(price, has_aux=True)(log_q)
+            return found, stiffness
+        # `torch.func` is slower, and fails in an operator that a compiled function calls.
+        goes_on = torch.is_grad_enabled() and log_q.requires_grad
+        with torch.enable_grad():
+            q = log_q.exp() if goes_on else log_q.detach().exp().requires_grad_()
+            slope = _slope(function(q), q, True)
+            stiffness = q * _slope(slope, q, goes_on)
+    return (-slope, stiffness) if goes_on else (-slope.detach(), stiffness.detach())
 
 
-def search_demand(
-    price_at: Callable[[Tensor], tuple[Tensor, Tensor]], price: Tensor
-) -> tuple[Tensor, Tensor]:
-    """ln q at a price, infinite if unbounded, by Newton's method inside a bracket."""
-    log_q = torch.zeros_like(price)
-    low, high = log_q - math.inf, log_q + (MAX_LOG_MASS + 1)
-    is_open = price.isfinite() & (price_at(high)[0] < price)
-    for _ in range(_SEARCH_STEPS):
-        reached, stiffness = price_at(log_q)
-        change = (reached - price) / stiffness
-        noise = 1e-15 * (1 + log_q.abs() + price.abs() / stiffness)
-        is_moving = is_open & (change.abs() > 4 * noise) & (high - low > noise)
-        if not is_moving.any():
-            break
-        low, high = torch.where(change > 0, log_q, low), torch.where(change < 0, log_q, high)
-        # Where the price is a power of q, Newton's step is too long one way and short the other.
-        target = log_q + torch.maximum(change, 2 * log_q.clamp_max(0) - 4)
-        is_slow = (change.abs() > 0.2) & low.isfinite() & (high <= MAX_LOG_MASS)
-        is_inside = (low < target) & (target < high) & ~is_slow
-        log_q = torch.where(is_moving, torch.where(is_inside, target, 0.5 * (low + high)), log_q)
-    log_q = torch.where(is_moving, math.nan, log_q + change)
-    beyond = torch.where(price == math.inf, -math.inf, math.inf)
-    return torch.where(is_open, log_q, beyond), stiffness
+def _slope(values: Tensor, q: Tensor, goes_on: bool) -> Tensor:
+    if not values.requires_grad:
+        return torch.zeros_like(q)
+    return torch.autograd.grad(values.sum(), q, create_graph=goes_on, materialize_grads=True)[0]

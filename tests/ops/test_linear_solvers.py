@@ -19,7 +19,7 @@ from occupancy import (
 )
 from occupancy.environments import gridworld
 from occupancy.ops import setup
-from occupancy.tensor.solver import gradient, matrix, pace
+from occupancy.ops.general import linear, linearisation, matrix
 
 
 def ends_of(polytope):
@@ -82,7 +82,7 @@ def test_compressed_rows_give_the_compiled_answer(boxed, batch, second_device, m
         with linear_solver("iteration alone"):
             q = BregmanProjection(backend=backend)(kind(*inputs[1:], horizon=4), inputs[0])
             results.append([t.cpu() for t in (q, *torch.autograd.grad(q.square().sum(), inputs))])
-        monkeypatch.setattr("occupancy.ops.compiled_solver.solve", None)
+        monkeypatch.setattr("occupancy.ops.layered.solve", None)
     assert_close(*results, atol=1e-9, rtol=1e-7)
 
 
@@ -107,8 +107,8 @@ def test_narrow_layers_get_the_blocks_and_wide_sparse_ones_the_iteration():
 
 @pytest.mark.parametrize("boxed", [True, False])
 def test_the_torch_back_end_needs_no_help_on_ordinary_problems(boxed, monkeypatch):
-    monkeypatch.delattr("occupancy.ops.compiled_solver.solve")
-    monkeypatch.delattr("occupancy.ops.compiled_solver.backward")
+    monkeypatch.delattr("occupancy.ops.layered.solve")
+    monkeypatch.delattr("occupancy.ops.layered.backward")
     rng = np.random.default_rng(2)
     polytope = random_polytope(rng, layout_of(4, 4, 2), boxed)
     for solver in fuzz.LINEAR_SOLVERS:
@@ -127,13 +127,15 @@ def test_a_stalled_iteration_falls_back_or_is_reported(monkeypatch):
     layer = BregmanProjection(backend="torch")
     cost = random_cost(rng, polytope).requires_grad_()
     expected = torch.autograd.grad(layer(polytope, cost).square().sum(), cost)
-    for module in (pace, gradient):
-        monkeypatch.setattr(module, "MOST_PRODUCTS", 1)
+    monkeypatch.setattr(linear, "MOST_PRODUCTS", 1)
     with linear_solver("iteration"):
         assert_close(torch.autograd.grad(layer(polytope, cost).square().sum(), cost), expected)
         q = layer(polytope, cost)
-    with linear_solver("iteration alone"), pytest.raises(ProjectionError, match="backward pass"):
-        q.square().sum().backward()
+    with linear_solver("iteration alone"):  # rounds of refinement make up for short iterations
+        assert_close(torch.autograd.grad(q.square().sum(), cost, retain_graph=True), expected)
+        monkeypatch.setattr(linearisation, "_MOST_ROUNDS", 2)
+        with pytest.raises(ProjectionError, match="backward pass"):
+            q.square().sum().backward()
 
 
 def test_a_workspace_is_kept_between_solves_and_leaves_no_trace():

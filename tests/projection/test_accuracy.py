@@ -25,6 +25,8 @@ from occupancy import (
     Tsallis,
     occupancy_measure,
 )
+from occupancy.ops import conic
+from occupancy.ops.general.load import load
 
 LAYOUT = Layout((1, 3, 2, 1), 2)
 both_backends = pytest.mark.parametrize("backend", ["numba", "torch"])
@@ -59,20 +61,40 @@ def test_badly_scaled_input_matches_a_120_digit_solution(backend, boxed, scale, 
     np.testing.assert_allclose(q.numpy(), exact, rtol=1e-8)
 
 
+def through_cvxpylayers(problem, settings):
+    """In place of the operator. The cvxpy back end would take its gradients from our own code."""
+    members = torch.arange(len(problem.cost))[:, None]
+    models = [load(problem.flat().select(member), settings)[0] for member in members]
+    q = torch.cat([m.given(conic.solve_member(m, None)[0], problem.points) for m in models])
+    return q, q.log(), None, None
+
+
 @both_polytopes
 @each_regularizer
-def test_values_and_gradients_match_cvxpylayers(name, boxed):
+def test_values_and_gradients_match_cvxpylayers(name, boxed, monkeypatch):
     rng = np.random.default_rng(2)
     polytope = random_polytope(rng, LAYOUT, boxed)
     cost, center = random_cost(rng, polytope, (2,)), random_log_center(rng, polytope).exp()
     ends = [polytope.lower, polytope.upper] if boxed else [polytope.kernel]
     inputs = [tensor.requires_grad_() for tensor in (cost, center, *ends)]
     direction, results = random_cost(rng, polytope, (2,)), []
-    for backend in ("cvxpy", "numba", "torch"):
+    for backend in ("numba", "torch", "cvxpy", "auto"):
+        if backend == "auto":
+            monkeypatch.setattr("occupancy.projection._layer.project", through_cvxpylayers)
+            monkeypatch.setitem(conic._SCS, "mode", "dense")  # its iteration is too rough
         q = BregmanProjection(REGULARIZERS[name], backend=backend)(polytope, cost, center=center)
         results.append((q, *torch.autograd.grad((q * direction).sum(), inputs)))
-    assert_close(results[1], results[0], atol=1e-5, rtol=1e-5)
-    assert_close(results[2], results[1], atol=1e-8, rtol=1e-8)
+    compiled, in_torch, in_cvxpy, independent = results
+    assert_close([compiled, in_cvxpy], [independent] * 2, atol=1e-5, rtol=1e-5)
+    assert_close(in_torch, compiled, atol=1e-8, rtol=1e-8)
+
+
+def test_the_back_ends_agree_in_boxes_where_steps_are_cut_back():
+    rng = np.random.default_rng(0)
+    box = random_box(rng, layout_of(4, 4, 2))
+    cost = random_cost(rng, box, (50,), scale=30)
+    both = (BregmanProjection(backend=backend)(box, cost) for backend in ("torch", "numba"))
+    assert_close(*both, atol=0, rtol=1e-8)
 
 
 @both_backends

@@ -115,3 +115,51 @@ def test_a_layout_takes_a_constraint_for_each_pair_and_a_budget_of_nothing():
     for wrong in ((forbidden[0], [1.0]), (forbidden, [1.0, 2.0]), forbidden):
         with pytest.raises(ValueError, match=r"G must have shape|must be a pair"):
             layer(mdp.polytope(), mdp.loss, constraints=wrong)
+
+
+@every_span
+@pytest.mark.parametrize("huge", [1e12, 1e15])
+@pytest.mark.parametrize("name", ["entropy", "causal"])
+def test_a_huge_entry_bars_its_action_and_does_not_loosen_the_rest(name, huge, span):
+    model, polytope, cost, _, _ = problem(4, **span)
+    usage, barred = 1 - cost, torch.zeros_like(cost)
+    barred[..., 2, 1] = 1
+    least = model.minimise((usage + 1e3 * barred).numpy())[2]
+    regularizer, phi = PolicyEntropy(0.1), model.causal(0.1)
+    if name == "entropy":
+        regularizer, phi = Entropy(0.1), lambda q: -0.1 * cp.sum(cp.entr(q) + q)
+    budget = least * torch.tensor([[1.1], [0.9]], dtype=torch.float64)
+    both = torch.stack([usage, barred]).numpy()
+    q, multipliers, _ = model.minimise(cost.numpy(), phi, both, [1.1 * least, 0])
+    solution = BregmanProjection(regularizer).solve(
+        polytope, cost, constraints=((usage + huge * barred)[None], budget)
+    )
+    assert solution.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
+    np.testing.assert_allclose(solution.q[0].flatten(), q, atol=2e-5)
+    assert solution.multipliers[0].item() == pytest.approx(multipliers[0], rel=1e-3)
+    assert_close(((usage + huge * barred) * solution.q[0]).sum(), budget[0, 0], rtol=1e-9, atol=0)
+
+
+@every_span
+def test_a_thousand_constraints(span):
+    rng = np.random.default_rng(5)
+    model = random_model(rng, states=6, **span)
+    polytope = model.polytope()
+    cost, usage = (rng.normal(size=(*count, *polytope.point_shape)) for count in ((), (1000,)))
+    inside = model.minimise(0 * cost, lambda q: -cp.sum(cp.log(q)))[0]
+    budget = usage.reshape(1000, -1) @ inside + rng.uniform(0.1, 0.2, 1000)
+    q, multipliers, _ = model.minimise(3 * cost, lambda q: -cp.sum(cp.entr(q) + q), usage, budget)
+    solution = BregmanProjection(Entropy()).solve(
+        polytope, torch.from_numpy(3 * cost), constraints=(torch.from_numpy(usage), budget)
+    )
+    np.testing.assert_allclose(solution.q.flatten(), q, atol=1e-6)
+    np.testing.assert_allclose(solution.multipliers, multipliers, atol=1e-4)
+    assert (solution.multipliers > 0).sum() >= 5
+
+
+def test_too_many_constraints_are_refused_before_any_solve(monkeypatch):
+    _, polytope, cost, usage, budget = problem(0, horizon=3)
+    monkeypatch.delattr("occupancy.ops.project.solve")
+    many = usage[0].expand(10_001, *cost.shape), budget[0].expand(10_001)
+    with pytest.raises(ValueError, match="10,001 constraints, above the limit of 10,000"):
+        BregmanProjection().solve(polytope, cost, constraints=many)

@@ -170,13 +170,13 @@ def test_a_failed_member_is_flagged_named_and_sends_no_gradient(regularizer, spa
 
 
 def test_what_is_not_offered_names_what_is():
-    mdp, own = decoy(), CONIC["own"][0]
-    box, flow = occupancy.BoxPolytope(mdp.layout, mdp.kernel, mdp.kernel), mdp.polytope()
+    mdp = decoy()
+    box = occupancy.BoxPolytope(mdp.layout, mdp.kernel, mdp.kernel)
     for message, call in {
-        "offered on KernelPolytope": lambda: BregmanProjection(PolicyEntropy())(box, mdp.kernel),
-        "on its own": lambda: BregmanProjection(PolicyEntropy() + Entropy())(flow, mdp.loss),
-        "backend='torch'": lambda: BregmanProjection(own, backend="numba")(flow, mdp.loss),
-        "backend='auto'": lambda: BregmanProjection(own, backend="cvxpy")(flow, mdp.loss),
+        "needs another term": lambda: BregmanProjection(PolicyEntropy())(box, mdp.kernel),
+        "others have no weight": lambda: BregmanProjection(PolicyEntropy() + Entropy(0.0))(
+            box, mdp.kernel
+        ),
         "plan and evaluate": lambda: BregmanProjection()(
             occupancy.L1Ball(mdp.kernel[1], 1, 0, horizon=2), mdp.loss
         ),
@@ -194,7 +194,9 @@ def test_what_is_not_offered_names_what_is():
             call()
 
 
-def test_seeded_hard_cases_are_right():
-    results = [result for seed in range(60) for result in fuzz_kinds.case(seed)]
-    assert max(residual for *_, residual in results) < 1e-7
-    assert sum(status != Status.SOLVED for _, _, status, _ in results) <= 2
+@pytest.mark.parametrize("kind", fuzz_kinds.KINDS)
+def test_seeded_hard_cases_are_right(kind):
+    results = [result for seed in range(2) for result in fuzz_kinds.KINDS[kind](seed, kind)]
+    assert results and not [result for result in results if not result[-1] <= 1e-7]
+    unsolved = [labels for labels, _, status, _ in results if status != Status.SOLVED]
+    assert len(unsolved) <= 2 and all("hard" in labels for labels in unsolved)

@@ -16,8 +16,8 @@ from occupancy import (
     Status,
     Tsallis,
 )
-from occupancy.projection import _cvxpy
-from occupancy.tensor.solver import newton
+from occupancy.ops import conic as _cvxpy
+from occupancy.ops.general import newton
 
 LAYOUT = Layout((1, 3, 2, 1), 2)
 ROW = (1, 1, 2, 0)  # member, layer, state, action
@@ -93,7 +93,7 @@ def test_a_reference_solve_cut_short_is_reported(monkeypatch):
 
 
 def test_a_torch_solve_cut_short_is_finished_on_the_host(monkeypatch):
-    monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(newton, "MAX_PASSES", 1)
     rng = np.random.default_rng(0)
     box = random_box(rng, LAYOUT)
     cost = random_cost(rng, box, (2,)).requires_grad_()

@@ -113,10 +113,11 @@ def test_an_input_that_changes_in_place_spoils_only_second_derivatives():
 
 
 @pytest.mark.parametrize("name", ["discounted", "causal", "constrained"])
-def test_torch_compile_goes_round_the_solve_and_the_result_may_change_in_place(name):
+def test_a_compiled_result_may_change_in_place(name):
     function, (cost, *rest) = case(name)
     results = []
-    for call in (function, torch.compile(function, backend="aot_eager")):
+    torch.compiler.reset()
+    for call in (function, torch.compile(function, fullgraph=True, backend="aot_eager")):
         q = call(cost.requires_grad_(), *rest)[0]
         q *= 2
         results.append((q, torch.autograd.grad(q.square().sum(), cost)))
@@ -154,15 +155,23 @@ def test_a_kernels_zero_has_its_one_sided_derivative_in_both_modes(regularizer, 
         assert_close(derivative, quotient, atol=1e-5, rtol=1e-4)
 
 
-def test_derivatives_at_too_many_zeros_are_refused_and_a_sparse_kernel_is_not(monkeypatch):
-    monkeypatch.setenv("OCCUPANCY_MEMORY_GB", "0.002")
-    ring = torch.eye(50, dtype=torch.float64).roll(1, 1)[:, None].repeat(1, 2, 1)
+def test_a_dense_kernel_of_mostly_zeros_has_soft_value_iterations_gradient(monkeypatch):
+    """Of Taxi's size. An index for each entry in each step would take gigabytes."""
+    rng, (states, actions, horizon) = np.random.default_rng(0), (500, 6, 50)
+    kernel = torch.eye(states, dtype=torch.float64)[rng.integers(states, size=(states, actions))]
+    kernel[:, 0] = torch.eye(states).roll(1, 1)  # so that no state is cut off
+    cost, seed = torch.from_numpy(rng.random((2, horizon, states, actions)))
+    start = torch.full((states,), 1 / states, dtype=torch.float64)
 
-    def differentiate(kernel):
-        flow = occupancy.StationaryPolytope(kernel.requires_grad_(), 0, horizon=4)
-        q = BregmanProjection(PolicyEntropy())(flow, torch.ones(flow.point_shape))
-        return torch.autograd.grad(q.square().sum(), kernel)[0]
+    rows, values, policies = kernel.requires_grad_().flatten(0, 1), torch.zeros_like(start), []
+    for step in reversed(range(horizon)):
+        scores = -cost[step] - (rows @ values).reshape(states, actions)
+        values, policies = -scores.logsumexp(1), [scores.softmax(1), *policies]
+    masses = [start[:, None] * policies[0]]
+    for policy in policies[1:]:
+        masses.append((masses[-1].flatten() @ rows)[:, None] * policy)
 
-    assert differentiate(ring.to_sparse()).to_dense().isfinite().all()
-    with pytest.raises(ValueError, match=r"20,000 entries .* sparse"):
-        differentiate(ring)
+    monkeypatch.setenv("OCCUPANCY_MEMORY_GB", "0.2")
+    flow = occupancy.StationaryPolytope(kernel, start, horizon=horizon)
+    both = BregmanProjection(PolicyEntropy())(flow, cost), torch.stack(masses)
+    assert_close(*((q, torch.autograd.grad(q, kernel, seed)) for q in both), rtol=1e-8, atol=1e-11)

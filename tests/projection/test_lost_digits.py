@@ -15,14 +15,18 @@ from torch.testing import assert_close
 from occupancy import (
     BoxPolytope,
     BregmanProjection,
+    Entropy,
     KernelPolytope,
     Layout,
     LogBarrier,
+    ProjectionError,
     Status,
     Tsallis,
+    occupancy_measure,
 )
 
 both_backends = pytest.mark.parametrize("backend", ["numba", "torch"])
+STEP = 1e-4  # of central differences
 FORK = Layout((1, 2, 1), 2)
 OPEN_BOX = BoxPolytope(
     FORK, *(torch.full(FORK.triple_shape, end, dtype=torch.float64) for end in (0, 1))
@@ -62,6 +66,16 @@ def test_a_part_of_the_fuzzer(backend, seeds):
     results = [(seed, *result) for seed in seeds for result in fuzz.case(seed, backend)]
     assert not [result for result in results if not result[-1] <= fuzz.WRONG]
     assert sum(status != Status.SOLVED for *_, status, _ in results) <= max(len(results) / 1000, 1)
+
+
+def test_entropy_with_uneven_weights_and_costs_of_1e30_gives_the_cheapest_policy():
+    rng = np.random.default_rng(3)
+    flow = random_polytope(rng, Layout((1, *[3] * 6, 1), 3), False, 0.3)
+    cost = random_cost(rng, flow, (20,), 1e30).requires_grad_()
+    weight = 10 ** torch.from_numpy(rng.uniform(-1, 1, flow.point_shape))
+    q = BregmanProjection(Entropy(weight))(flow, cost)
+    assert_close(q, occupancy_measure(flow.layout, flow.kernel, flow.plan(cost).policy))
+    assert torch.autograd.grad(q.square().sum(), cost)[0].abs().max() < 1e-12
 
 
 @both_backends
@@ -133,12 +147,12 @@ def test_gradients_with_tiny_centres_match_120_digits(backend, solver, centre, b
         ), name
 
 
-def test_a_gradient_that_rounding_decides_comes_with_a_warning():
+def test_a_gradient_that_rounding_decides_is_refused():
     layout = Layout((1, 1), 3)
     flow = KernelPolytope(layout, torch.ones(layout.triple_shape, dtype=torch.float64))
     cost = torch.tensor([[[0.0, 0.3, 1.0]]], dtype=torch.float64)
     log_center = torch.full_like(cost, math.log(1e-20)).requires_grad_()
-    with pytest.warns(RuntimeWarning, match="cannot be trusted for member 0"):
+    with pytest.raises(ProjectionError, match="cannot be trusted for member 0"):
         BregmanProjection()(flow, cost, log_center=log_center).sum().backward()  # which is 1
 
 
@@ -153,3 +167,42 @@ def test_a_warm_start_from_anywhere_changes_nothing(backend):
     assert_close(
         layer(OPEN_BOX, cost, log_center=log_center, warm=anywhere), cold.q, atol=0, rtol=1e-8
     )
+
+
+@both_backends
+@pytest.mark.parametrize("least", [1e-3, 1e-6, 1e-9, 1e-15, 1e-25])
+@pytest.mark.parametrize("centre", ["tiny", "mixed"])
+@pytest.mark.parametrize("boxed", [True, False])
+def test_other_derivatives_at_tiny_centres_match_the_backward_pass_or_raise(
+    boxed, centre, least, backend
+):
+    rng = np.random.default_rng(2)
+    polytope = random_polytope(rng, Layout((1, 2, 2, 1), 2), boxed, 0.3)
+    cost, seed, direction = random_cost(rng, polytope, (3,))
+    log_center = random_log_center(rng, polytope, least=math.log(least))
+    if centre == "tiny":
+        log_center = random_log_center(rng, polytope) + math.log(least)
+    for name, point in {"cost": cost, "log_center": log_center}.items():
+
+        def value(table, name=name, backend=backend):
+            given = {"cost": cost, "log_center": log_center, name: table}
+            log_q = BregmanProjection(backend=backend).solve(polytope, **given).log_q
+            return (log_q.nan_to_num(neginf=0.0) * seed).sum()
+
+        def gradient(table):
+            leaf = table.clone().requires_grad_()
+            return torch.autograd.grad(value(leaf, backend="numba"), leaf)[0]
+
+        above, below = (gradient(point + sign * STEP * direction) for sign in (1, -1))
+        first, second = gradient(point), (above - below) / (2 * STEP)
+        for mode, expected, tolerance in (
+            (torch.func.jacfwd(value), first, 1e-6),
+            (lambda x: torch.autograd.functional.vhp(value, x, direction)[1], second, 1e-4),
+        ):
+            try:
+                found = mode(point)
+            except ProjectionError:
+                assert name == "log_center" and least < 1e-6
+                continue
+            # The last digit of the incoming gradient, which is near 1, may reach the result.
+            assert_close(found, expected, rtol=0, atol=tolerance * expected.abs().max() + 1e-15)

@@ -7,12 +7,12 @@ import threading
 
 import numpy as np
 import pytest
+import stand_in
 import torch
 from fuzz import linear_solver
 from problems import layout_of, random_box, random_cost, random_log_center, random_polytope
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from occupancy import BoxPolytope, BregmanProjection, Entropy, Layout, LogBarrier
 from occupancy.compiled.solver.projection import project
@@ -193,23 +193,19 @@ def test_a_second_device(second_device, boxed, backend, solver, rng):
     assert_close(*results)
 
 
-class CountOperations(TorchDispatchMode):
-    operations = syncs = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.operations += 1
-        self.syncs += function.__name__.startswith(("_local_scalar_dense", "nonzero"))
-        return function(*args, **(kwargs or {}))
-
-
 def test_the_torch_back_end_has_no_loop_over_members_and_few_syncs(rng):
+    """On a device. On the CPU a look at a result is free, and the solver looks often."""
     box, counts = random_box(rng, LAYOUT), []
     cost = random_cost(rng, box)
-    for members in (2, 20):
-        with CountOperations() as count:
-            BregmanProjection(backend="torch").solve(box, cost.expand(members, *cost.shape))
-        counts.append((count.operations, count.syncs))
-    assert counts[0] == counts[1] and 0 < counts[0][1] <= 30
+    with stand_in.plugged_in() as device:
+        box = BoxPolytope(LAYOUT, box.lower.to(device), box.upper.to(device))
+        for members in (2, 20):
+            costs = cost.to(device).expand(members, *cost.shape)
+            with stand_in.counting() as count:
+                solution = BregmanProjection(backend="torch").solve(box, costs)
+            counts.append((count.operations, count.waits_in()))
+        steps = int(solution.iterations.max())
+    assert counts[0] == counts[1] and 0 < counts[0][1] <= 2 * steps + 5 <= 30
 
 
 def test_a_layout_made_in_inference_mode_can_be_differentiated_through(rng):

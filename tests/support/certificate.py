@@ -152,7 +152,7 @@ def _least_mean(row, entries):
     return total
 
 
-def _box_row(row, logs, linear, price, slack, ahead):
+def _box_row(row, logs, linear, price, slack, ahead, nearness):
     """The row's cost-to-go, the doubt in it, and the most that a trade among its entries gains."""
     live = [k for k in range(len(row.successors)) if logs[row.pair + k] > -math.inf]
     top = max(logs[row.pair + k] for k in live)
@@ -161,7 +161,7 @@ def _box_row(row, logs, linear, price, slack, ahead):
     for k in live:
         point, (value, doubt) = row.pair + k, ahead.get(row.successors[k], (0, 0.0))
         share = math.exp(logs[point] - top) / total
-        near = NEAR * _blur(4 * logs[point]) * share
+        near = nearness * _blur(4 * logs[point]) * share
         gives = row.lower[k] == 0 or share > row.lower[k] + near
         takes = row.upper[k] == 1 or share < row.upper[k] - near - 1e-15
         marginal, wiggle = linear[point] + value - Decimal(price[point]), slack[point] + doubt
@@ -200,7 +200,15 @@ def _known_row(row, linear, price, slack, ahead, chances):
 
 
 def residual(problem, log_q):
-    """The least e, about, such that moving each q by a factor 1 +- e would make it optimal."""
+    """The least e, about, such that moving each q by a factor 1 +- e would make it optimal.
+
+    A share very near its bound may be held or free, and either reading certifies the answer.
+    """
+    first = _residual(problem, log_q, NEAR)
+    return first if first <= 1e-7 else min(first, _residual(problem, log_q, NEAR / 10))
+
+
+def _residual(problem, log_q, near):
     log_q = np.asarray(log_q).reshape(problem.cost.shape)
     worst = math.inf if np.isnan(log_q).any() else _infeasibility(problem, log_q)
     if not worst < math.inf:
@@ -228,7 +236,7 @@ def residual(problem, log_q):
                     problem.boxed
                     and max(logs[row.pair : row.pair + len(row.successors)]) > -math.inf
                 ):
-                    value, doubt, gain = _box_row(row, logs, linear, *parts, ahead)
+                    value, doubt, gain = _box_row(row, logs, linear, *parts, ahead, near)
                 elif not problem.boxed and row.pair in linear:
                     value, doubt, gain = _known_row(row, linear, *parts, ahead, chances)
                 else:

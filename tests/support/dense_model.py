@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import torch
+from scipy.optimize import linprog
 
 import occupancy
 
@@ -23,7 +24,7 @@ class Model(NamedTuple):
 
     @property
     def span(self):
-        return {"horizon": self.horizon} if self.horizon else {"discount": self.discount}
+        return {"horizon": self.horizon, "discount": self.discount}
 
     @property
     def shape(self):
@@ -41,7 +42,9 @@ class Model(NamedTuple):
         kernel = self.upper.reshape(-1, states)
         step = np.tile(np.eye(states), (len(kernel), 1)) if self.boxed else kernel
         leaving = np.kron(np.eye(horizon * states), np.ones(len(step) // states))
-        later = np.eye(horizon, k=-1) if self.horizon else self.discount
+        later = np.eye(horizon, k=-bool(self.horizon)) * (
+            1 if self.discount is None else self.discount
+        )
         return leaving, np.kron(later, step.T), np.r_[self.start, np.zeros((horizon - 1) * states)]
 
     def feasible(self, q):
@@ -73,50 +76,21 @@ class Model(NamedTuple):
         weights = np.broadcast_to(weight, self.shape).ravel()
         return lambda q: weights @ cp.rel_entr(q, cp.multiply(prior, in_state @ q))
 
-    def residual(self, log_q, slope, stiffness):
-        """About the least e such that moving each q by a factor 1 +- e would make it optimal.
-
-        `slope` is the objective's, and `stiffness` its derivative in ln q. It allows for float64.
-        """
+    def is_feasible(self, usage, budget):
+        """Whether HiGHS finds a q that meets the constraints, and has no mass on a huge entry."""
         leaving, arriving, start = self.flow()
-        log_q, live = log_q.ravel(), log_q.ravel() > -np.inf
-        slope, stiffness = (np.where(live, table.ravel(), 0.0) for table in (slope, stiffness))
-        blur = 1 + 1e-4 * np.abs(np.where(live, log_q, 0.0))
-        with np.errstate(all="ignore"):
-            outflow = np.logaddexp.reduce(np.log(leaving) + log_q, 1)
-            inflow = np.logaddexp(np.logaddexp.reduce(np.log(arriving) + log_q, 1), np.log(start))
-            reached = outflow > -np.inf
-            if (reached != (inflow > -np.inf)).any():
-                return np.inf
-            worst = (abs(outflow - inflow) / (1 + 1e-4 * abs(outflow)))[reached].max()
-            policy = leaving * np.where(
-                live, np.exp(log_q - np.where(reached, outflow, 0) @ leaving), 0
-            )
-        evaluation = np.eye(len(start)) - policy @ arriving.T
-        values, doubt = (np.linalg.solve(evaluation, policy @ t) for t in (slope, stiffness * blur))
-        ahead = slope + values @ arriving
-        wiggle = (
-            stiffness * blur
-            + doubt @ (arriving + leaving)
-            + 1e-7 * (abs(slope) + abs(values) @ arriving)
-        )
-        if not self.boxed:
-            return max(worst, (abs(ahead - values @ leaving)[live] / wiggle[live]).max())
-        states, here = self.shape[1], values @ leaving
-        bounds = (np.tile(bound.ravel(), self.shape[0]) for bound in self[:2])
-        rows = [table.reshape(-1, states) for table in (log_q, ahead - here, wiggle, blur, *bounds)]
-        return max(worst, *(_row_residual(*row) for row in zip(*rows, strict=True)))
-
-
-def _row_residual(logs, advantage, wiggle, blur, lower, upper):
-    if not (live := logs > -np.inf).any():
-        return 0.0
-    share, near = np.exp(logs - np.logaddexp.reduce(logs)), 1e-10 * blur.max()
-    outside = np.maximum(lower - share, share - upper).max() / blur.max()
-    gives = live & ((lower == 0) | (share > lower * (1 + near)))
-    takes = live & (share < upper * (1 - near))
-    gains = (advantage[gives, None] - advantage[takes]) / (wiggle[gives, None] + wiggle[takes])
-    return max(outside, abs(share @ advantage) / (share @ wiggle), gains.max(initial=0.0))
+        usage, count = usage.reshape(len(usage), -1), leaving.shape[1]
+        is_barred = (usage >= 1e6).any(0)
+        rows, ends = [np.where(is_barred, 0.0, usage)], [budget]
+        if self.boxed:
+            mass = np.kron(np.eye(count // self.shape[1]), np.ones((self.shape[1],) * 2))
+            lower, upper = (np.tile(bound.ravel(), self.shape[0])[:, None] for bound in self[:2])
+            rows += [lower * mass - np.eye(count), np.eye(count) - upper * mass]
+            ends += [np.zeros(2 * count)]
+        bounds = [(0, 0 if barred else None) for barred in is_barred]
+        problem = (np.vstack(rows), np.concatenate(ends), leaving - arriving, start, bounds)
+        found = linprog(np.zeros(count), *problem, options={"primal_feasibility_tolerance": 1e-10})
+        return found.status == 0
 
 
 def random_model(rng, *, boxed=False, states=4, actions=2, kept=1.0, width=0.1, leak=0.0, **span):

@@ -107,7 +107,7 @@ def _flat_in_part(rng, shape, draw):
 
 
 def _cost(rng, shape):
-    largest = rng.choice([0, 0, 2, 4, 8, 16])
+    largest = rng.choice([0, 0, 2, 4, 8, 16, 30])
     if rng.random() < 0.5:
         return rng.normal(size=shape) * 10.0**largest * (rng.random() < 0.9)
     sizes = _flat_in_part(
@@ -160,48 +160,43 @@ def case(seed, backend="numba"):
     return results
 
 
-def _tally(seed):
+def _batch(kind, seed):
     torch.set_num_threads(1)
-    backend = "torch" if seed % 100 == 0 else "numba"
-    return seed, backend, case(seed, backend)
+    if kind == "layered":
+        return case(seed, "torch" if seed % 100 == 0 else "numba")
+    return fuzz_kinds.KINDS[kind](seed, kind)
 
 
-def _tally_kinds(seed):
-    torch.set_num_threads(1)
-    return seed, "auto", fuzz_kinds.case(seed)
+def _fuzz(kind, arguments, pool):
+    """Prints every failure and then the counts. Returns whether the kind passes."""
+    size = len(_batch(kind, arguments.first_seed))
+    seeds = range(arguments.first_seed, arguments.first_seed + math.ceil(arguments.solves / size))
+    solves, flagged, wrong, worst = collections.Counter(), collections.Counter(), 0, 0.0
+    for seed, results in zip(seeds, pool.map(_batch, [kind] * len(seeds), seeds), strict=True):
+        for labels, member, status, error in results:
+            solves.update(("all", *labels))
+            flagged.update(("all", *labels) if status else ())
+            wrong, worst = wrong + (not error <= WRONG), max(worst, error)
+            if status or not error <= WRONG:
+                verdict = occupancy.Status(status).name if status else f"WRONG by {error:.1e}"
+                print(f"seed {seed}, member {member}, {', '.join(labels)}: {verdict}", flush=True)
+    for part, count in sorted(solves.items()):
+        print(f"{kind:12} {part:20} {count:9,} solves {flagged[part]:6,} flagged")
+    print(f"{kind}: {wrong} wrong. The largest error is {worst:.1e}.", flush=True)
+    return not wrong and not flagged["ordinary"] and flagged["all"] <= solves["all"] / 1000
 
 
 def main():
+    kinds = ["layered", *fuzz_kinds.KINDS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solves", type=float, default=1e6)
-    parser.add_argument("--kinds", action="store_true", help="the cases of fuzz_kinds.py")
+    parser.add_argument("kinds", nargs="*", default=kinds, help=f"any of {', '.join(kinds)}")
+    parser.add_argument("--solves", type=float, default=1e5, help="of each kind")
     parser.add_argument("--first-seed", type=int, default=1_000_000)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
-    tally, members = (_tally_kinds, fuzz_kinds.MEMBERS) if arguments.kinds else (_tally, MEMBERS)
-    seeds = range(
-        arguments.first_seed, arguments.first_seed + math.ceil(arguments.solves / 2 / members)
-    )
-    solves, flagged, wrong, worst = collections.Counter(), collections.Counter(), 0, 0.0
     with ProcessPoolExecutor(arguments.processes) as pool:
-        for seed, backend, results in pool.map(tally, seeds, chunksize=members):
-            for kind, member, status, residual in results:
-                solves.update(("all", backend, *kind))
-                flagged.update(("all", backend, *kind) if status else ())
-                wrong, worst = wrong + (not residual <= WRONG), max(worst, residual)
-                if status or not residual <= WRONG:
-                    verdict = (
-                        occupancy.Status(status).name if status else f"WRONG by {residual:.1e}"
-                    )
-                    print(
-                        f"seed {seed}, member {member}, {backend}, {', '.join(kind)}: {verdict}",
-                        flush=True,
-                    )
-    for part, count in sorted(solves.items()):
-        print(f"{part:20} {count:9,} solves {flagged[part]:6,} flagged")
-    print(f"{wrong} wrong. The largest residual is {worst:.1e}.")
-    # Among the few cases of the other kinds, a single hard problem is 8 of 5,000 solves.
-    return wrong > 0 or flagged["all"] >= solves["all"] / (200 if arguments.kinds else 1000)
+        verdicts = [_fuzz(kind, arguments, pool) for kind in arguments.kinds]
+    return not all(verdicts)
 
 
 if __name__ == "__main__":

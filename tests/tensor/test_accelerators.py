@@ -35,8 +35,8 @@ def nothing_is_too_small(monkeypatch):
 @pytest.fixture
 def no_help_from_the_host(monkeypatch):
     def forbid():
-        monkeypatch.delattr("occupancy.ops.compiled_solver.solve")
-        monkeypatch.delattr("occupancy.ops.compiled_solver.backward")
+        monkeypatch.delattr("occupancy.ops.layered.solve")
+        monkeypatch.delattr("occupancy.ops.layered.backward")
 
     return forbid
 
@@ -76,8 +76,8 @@ def projected(layer, polytope, cost, device):
         (False, "barrier", "blocks", 100, 1_000),
         (False, "entropy", "iteration alone", 10, 2_000),
         (False, "sum", "iteration", 1, 3_000),
-        (True, "barrier", "blocks", 30, 7_000),
-        (True, "entropy", "iteration alone", 1, 7_000),
+        (True, "barrier", "blocks", 30, 2_500),
+        (True, "entropy", "iteration alone", 1, 3_500),
     ],
 )
 def test_a_newton_step_waits_at_most_twice(
@@ -95,7 +95,8 @@ def test_a_newton_step_waits_at_most_twice(
     assert_close(found, expected, atol=1e-8, rtol=1e-6)
     assert forward.waits_in() <= 2 * steps + FIXED_WAITS
     assert forward.operations <= operations * steps
-    assert backward.waits_in() <= 8
+    # Two linear solves, for the adjoint and for the potentials that a kernel's gradient meets.
+    assert backward.waits_in() <= (12 if solver == "blocks" else 28)
 
 
 def test_masses_that_underflow_and_a_stalled_iteration_need_no_help(
@@ -108,7 +109,7 @@ def test_masses_that_underflow_and_a_stalled_iteration_need_no_help(
     expected = BregmanProjection().solve(polytope, cost).log_q
     no_help_from_the_host()
     for name in ("MOST_PRODUCTS", "_FIRST_PRODUCTS"):
-        monkeypatch.setattr(f"occupancy.tensor.solver.pace.{name}", 1)
+        monkeypatch.setattr(f"occupancy.ops.general.linear.{name}", 1)
     with stand_in.plugged_in() as device, linear_solver("iteration"):
         found = layer.solve(polytope.to(device), cost.to(device)).log_q.cpu()
     assert_close(found, expected)

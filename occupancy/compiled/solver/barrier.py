@@ -27,7 +27,7 @@ from occupancy.compiled.lanes import (
 )
 from occupancy.compiled.views import flat_from, owned
 from occupancy.structure.constants import AT_LOWER, AT_UPPER, BARRIER, FREE, ROUNDING
-from occupancy.structure.records import Array, Problem
+from occupancy.structure.records import Array, Traits
 
 # The fields of an entry. After them come the weights of its terms.
 _PRICE, _WEIGHT, _LOWER, _UPPER, _OLD, _SHARE, _COMPLIANCE, _SIDE, _NEW, _TRUE_PRICE = range(10)
@@ -39,18 +39,18 @@ _LEAST_FITTED = 1e-100  # smaller entries are left to the search in logarithms
 
 @inlined
 def lay_out(
-    problem: Problem, row: Array, entries: Array, weights: Array, bench: Array, lane: int
+    traits: Traits, row: Array, entries: Array, weights: Array, bench: Array, lane: int
 ) -> None:
     """Put a row on a bench that `deepen` has made deep enough."""
     bench[0, _LEVEL, lane] = row.level
-    bench[0, _MASS, lane] = row.mass if problem.barrier else row.log_mass
+    bench[0, _MASS, lane] = row.mass if traits.barrier else row.log_mass
     bench[0, _TOTAL_WEIGHT, lane] = row.weight
     for k, entry in enumerate(owned(entries, row)):
         shelf = flat_from(bench, (k + 1, 0, lane))
         shelf[LANES * _PRICE], shelf[LANES * _WEIGHT] = entry.price, entry.weight
         shelf[LANES * _LOWER], shelf[LANES * _UPPER] = entry.lower, entry.upper
         shelf[LANES * _OLD] = entry.share
-        if not problem.barrier:
+        if not traits.barrier:
             if row.pinned:
                 shelf[LANES * _LOWER] = shelf[LANES * _UPPER] = entry.share
             for term in range(weights.shape[1]):
@@ -144,7 +144,7 @@ def _finish(
 
 @step
 def solve_bench(
-    problem: Problem,
+    traits: Traits,
     bench: Array,
     depth: int,
     rows: int,
@@ -155,7 +155,7 @@ def solve_bench(
     """Solve the first `rows` lanes in a few passes. Returns a bit for each one that is solved."""
     mass, total_weight = load(bench, (0, _MASS)), load(bench, (0, _TOTAL_WEIGHT))
     first_level, lift, taken = load(bench, (0, _LEVEL)), spread(0.0), spread(0.0)
-    if not problem.barrier:
+    if not traits.barrier:
         mass = exp(mass)
         for k in range(1, depth + 1):
             store(bench, (k, _TRUE_PRICE), load(bench, (k, _PRICE)))
@@ -163,7 +163,7 @@ def solve_bench(
     rate, wanted = 1.0 / mass, (1 << rows) - 1
     solved = lost = lift > 0.0
     for turn in range(_PASSES):
-        if not problem.barrier:
+        if not traits.barrier:
             total_weight, taken = _fit(bench, depth, powers, 1.0 / rate)
         if hold_mass and turn == 0:
             lift = _fitting_lift(bench, depth, rate)
@@ -176,7 +176,7 @@ def solve_bench(
             side = where(pull < lower * price, AT_LOWER, FREE)
             side = where(pull > upper * price, AT_UPPER, side)
             share, is_free = smaller(larger(pull * inverse, lower), upper), side == FREE
-            if not problem.barrier:
+            if not traits.barrier:
                 moved = share - load(bench, (k, _SHARE))
                 is_fitted &= moved * moved <= accuracy * share * share
                 is_fitted &= (share > _LEAST_FITTED * rate) | (upper == 0.0)
@@ -223,16 +223,16 @@ def solve_bench(
             target = where(may_jump, limited, target)
         lift = where(solved, lift, target)
 
-    for k in range(1, 1 if problem.barrier else depth + 1):
+    for k in range(1, 1 if traits.barrier else depth + 1):
         store(bench, (k, _LOG_NEW), log(load(bench, (k, _NEW))))
     return bits(solved)
 
 
 @inlined
-def take_back(problem: Problem, row: Array, entries: Array, bench: Array, lane: int) -> None:
+def take_back(traits: Traits, row: Array, entries: Array, bench: Array, lane: int) -> None:
     """Copy a solved row from the bench."""
     row.mass, row.stiffness = bench[0, _MASS, lane], bench[0, _STIFFNESS, lane]
-    if not problem.barrier:
+    if not traits.barrier:
         row.log_mass = math.log(row.mass)
         if row.pinned:
             return
@@ -244,7 +244,7 @@ def take_back(problem: Problem, row: Array, entries: Array, bench: Array, lane: 
         level += (share - entry.share) * price
         entry.share, entry.price = share, price
         entry.side, entry.compliance = shelf[LANES * _SIDE], shelf[LANES * _COMPLIANCE]
-        if not problem.barrier:
+        if not traits.barrier:
             entry.log_share = shelf[LANES * _LOG_NEW]
             entry.softness = share * row.mass / shelf[LANES * _WEIGHT]
     row.level = level

@@ -35,12 +35,12 @@ _MAX_PIVOTS = 4
 @step
 def is_optimal(solver: Solver, exact: bool) -> bool:
     """`exact` says that the solve began with `exact_start`."""
-    problem, flow, bulk = solver.problem, solver.flow, solver.flow.step
-    width, trusted = problem.width, TRUSTED_BULK * problem.tolerance
+    traits, flow, bulk = solver.traits, solver.flow, solver.flow.step
+    width, trusted = traits.width, TRUSTED_BULK * traits.tolerance
     precision = PRECISION if exact else 1.0
     for number, state in enumerate(flow.states):
         bulk[number] = state.travel + precision * abs(flow.potential[number])
-    for layer in range(problem.horizon):
+    for layer in range(traits.horizon):
         ahead, largest = onward(bulk, (layer + 1) * width), 0.0
         for size in ahead[:width]:
             largest = max(largest, size)
@@ -49,7 +49,7 @@ def is_optimal(solver: Solver, exact: bool) -> bool:
             for row in owned(flow.rows, state):
                 room = trusted * (row.stiffness + abs(row.level))
                 room -= bulk[number] + abs(row.anchor_level) + precision * abs(row.cost)
-                if problem.boxed:
+                if traits.boxed:
                     for entry in owned(flow.entries, row):
                         room -= entry.share * (bulk[entry.target] + precision * abs(entry.cost))
                 elif room < largest:
@@ -63,7 +63,7 @@ def is_optimal(solver: Solver, exact: bool) -> bool:
 def _exact_cost(solver: Solver, rebate: float, row: Array, index: Array) -> Wide:
     costs = solver.costs
     weight = total_weight(costs.weights, index if len(costs.weights) > 1 else 0)
-    price = centre_price(solver.problem, costs, solver.powers, index, weight)
+    price = centre_price(solver.traits, costs, solver.powers, index, weight)
     return plus(plus((price, 0.0, 0.0), -rebate), costs.cost[row.index if costs.per_row else index])
 
 
@@ -106,7 +106,7 @@ def _box_level(solver: Solver, rebate: float, row: Array) -> Wide:
 @step
 def _known_level(solver: Solver, rebate: float, row: Array, ahead: Array) -> Wide:
     successor, share = solver.flow.successor, solver.flow.share
-    settle_known(solver.problem, row, solver.weights, solver.powers)
+    settle_known(solver.traits, row, solver.weights, solver.powers)
     base, largest = ZERO, 0.0
     for link in range(row.first, row.last if row.full else row.first):
         if share[link] > largest:  # it takes what the other shares leave of 1
@@ -120,16 +120,16 @@ def _known_level(solver: Solver, rebate: float, row: Array, ahead: Array) -> Wid
 @step
 def exact_start(solver: Solver) -> None:
     """`start`, with no digit lost. Entries must hold the sides and shares of an earlier answer."""
-    problem, flow, width = solver.problem, solver.flow, solver.problem.width
+    traits, flow, width = solver.traits, solver.flow, solver.traits.width
     wide, levels = solver.wide, solver.wide[flow.states.size :]
     wide[:], flow.potential[:] = 0.0, 0.0
-    for layer in range(problem.horizon - 1, -1, -1):
+    for layer in range(traits.horizon - 1, -1, -1):
         rebate, flow.states[layer * width].offset = flow.states[layer * width].rebate, 0.0
         for number in range(layer * width, (layer + 1) * width):
             state = flow.states[number]
             rows, lowest = owned(flow.rows, state), (math.inf, 0.0, 0.0)
             for k, row in enumerate(rows):
-                if problem.boxed:
+                if traits.boxed:
                     level = _box_level(solver, rebate, row)
                 else:
                     level = _known_level(solver, rebate, row, onward(wide, (layer + 1) * width))

@@ -10,7 +10,7 @@ from occupancy.structure.constants import (
     MAX_LOG_MASS_RATIO,
     MAX_LOG_PRICE_RATIO,
 )
-from occupancy.structure.records import Array, Flow, Problem
+from occupancy.structure.records import Array, Flow, Traits
 
 _LEAST_PLAIN_LOG_MASS = -230.0  # while every state has more, flows need no units of their own
 _BARRIER_LIMIT = math.exp(MAX_LOG_PRICE_RATIO)
@@ -18,12 +18,12 @@ INFLOW, FEASIBLE = range(2)
 
 
 @step
-def _needs_scales(problem: Problem, states: Array, rows: Array) -> bool:
+def _needs_scales(traits: Traits, states: Array, rows: Array) -> bool:
     """Leaves the ln mass of each state's heaviest row in `lead`, as a known kernel's move has."""
     needed = False
     for state in states:
         state.log_scale = 0.0
-        if problem.boxed:
+        if traits.boxed:
             state.lead = -math.inf
             for row in owned(rows, state):
                 state.lead = max(state.lead, row.log_mass)
@@ -32,12 +32,12 @@ def _needs_scales(problem: Problem, states: Array, rows: Array) -> bool:
 
 
 @step
-def _choose_scales(problem: Problem, flow: Flow) -> None:
+def _choose_scales(traits: Traits, flow: Flow) -> None:
     """Give each state a unit of its own size, so that no flow that matters underflows."""
-    states, width = flow.states, problem.width
+    states, width = flow.states, traits.width
     for state in states:  # until its turn, `log_scale` is its largest flow in
         state.log_scale = math.log(state.source) if state.source > 0.0 else -math.inf
-    for number in range(problem.horizon * width):
+    for number in range(traits.horizon * width):
         state, ahead = states[number], onward(states, (number // width + 1) * width)
         heaviest, arriving = state.lead, state.log_scale
         state.lead, state.log_scale = arriving - heaviest, max(arriving, heaviest)
@@ -46,7 +46,7 @@ def _choose_scales(problem: Problem, flow: Flow) -> None:
             row.flow = math.exp((row.log_mass - heaviest) + floor)
             for link in range(row.first, row.last):
                 target = ahead[flow.successor[link]]
-                if problem.boxed:
+                if traits.boxed:
                     log_flow = row.log_mass + flow.entries[link].log_share
                     target.log_scale = max(target.log_scale, log_flow)
                 elif row.log_mass > target.log_scale:
@@ -65,8 +65,8 @@ def _secant(ratio: float, steepness: float) -> float:
 
 
 @inlined
-def tolerance_at(problem: Problem, state: Array) -> float:
-    return problem.tolerance + LOG_NOISE * abs(state.log_scale)
+def tolerance_at(traits: Traits, state: Array) -> float:
+    return traits.tolerance + LOG_NOISE * abs(state.log_scale)
 
 
 @inlined
@@ -85,31 +85,31 @@ def scaled_arrival(log_mass: float, share: float, log_unit: float) -> float:
 
 @inlined
 def _set_ratio(
-    problem: Problem, state: Array, inflow: float, feasible: float, limit: float, scaled: bool
+    traits: Traits, state: Array, inflow: float, feasible: float, limit: float, scaled: bool
 ) -> tuple[float, float]:
     """Set a state's ratio from its flows. Returns its gap, and that again if it is intolerable."""
     ratio = feasible / state.outflow
     gap = _gap(state, ratio, scaled)
     state.inflow, state.ratio = inflow, min(max(ratio, 1.0 / limit), limit)
-    state.secant = _secant(state.ratio, problem.steepness)
+    state.secant = _secant(state.ratio, traits.steepness)
     shown = gap if gap < limit else limit
-    return shown, 0.0 if gap <= tolerance_at(problem, state) else shown
+    return shown, 0.0 if gap <= tolerance_at(traits, state) else shown
 
 
 @inlined
-def _add_outflow(problem: Problem, state: Array, rows: Array, scaled: bool) -> None:
+def _add_outflow(traits: Traits, state: Array, rows: Array, scaled: bool) -> None:
     outflow = 0.0
     for slot in range(state.first, state.last):
         row = rows[slot]
         if not scaled:
-            row.flow = row.mass if problem.barrier else math.exp(row.log_mass)
+            row.flow = row.mass if traits.barrier else math.exp(row.log_mass)
         outflow += row.flow
     state.outflow = outflow
 
 
 @step
 def _balance_box(
-    problem: Problem,
+    traits: Traits,
     states: Array,
     rows: Array,
     entries: Array,
@@ -121,9 +121,9 @@ def _balance_box(
     for number, state in enumerate(states):
         if state.first == state.last:
             continue
-        _add_outflow(problem, state, rows, scaled)
+        _add_outflow(traits, state, rows, scaled)
         gap, over = _set_ratio(
-            problem, state, arrived[number, INFLOW], arrived[number, FEASIBLE], limit, scaled
+            traits, state, arrived[number, INFLOW], arrived[number, FEASIBLE], limit, scaled
         )
         worst, excess, ratio = max(worst, gap), max(excess, over), state.ratio
         for row in owned(rows, state):
@@ -139,18 +139,18 @@ def _balance_box(
 
 
 @step
-def _balance_known(problem: Problem, flow: Flow, limit: float, scaled: bool) -> tuple[float, float]:
+def _balance_known(traits: Traits, flow: Flow, limit: float, scaled: bool) -> tuple[float, float]:
     states, rows, successor, share = flow.states, flow.rows, flow.successor, flow.share
-    width, worst, excess = problem.width, 0.0, 0.0
-    for layer in range(problem.horizon):
+    width, worst, excess = traits.width, 0.0, 0.0
+    for layer in range(traits.horizon):
         ahead = onward(states, (layer + 1) * width)
         arrived = onward(flow.arrived, (layer + 1) * width)
         for number in range(layer * width, (layer + 1) * width):
             state, (inflow, feasible) = states[number], flow.arrived[number]
             if state.first == state.last:
                 continue
-            _add_outflow(problem, state, rows, scaled)
-            gap, over = _set_ratio(problem, state, inflow, feasible, limit, scaled)
+            _add_outflow(traits, state, rows, scaled)
+            gap, over = _set_ratio(traits, state, inflow, feasible, limit, scaled)
             worst, excess, ratio = max(worst, gap), max(excess, over), state.ratio
             for slot in range(state.first, state.last):
                 row = rows[slot]
@@ -166,26 +166,26 @@ def _balance_known(problem: Problem, flow: Flow, limit: float, scaled: bool) -> 
 
 
 @step
-def balance(problem: Problem, flow: Flow) -> tuple[float, bool]:
+def balance(traits: Traits, flow: Flow) -> tuple[float, bool]:
     """Add up the flows. Returns the worst gap, of the intolerable if any, and whether none is."""
     states, arrived = flow.states, flow.arrived
     limit, scaled = _BARRIER_LIMIT, False
-    if not problem.barrier:
-        limit = math.exp(min(MAX_LOG_PRICE_RATIO / problem.steepness, MAX_LOG_MASS_RATIO))
-        scaled = _needs_scales(problem, states, flow.rows)
+    if not traits.barrier:
+        limit = math.exp(min(MAX_LOG_PRICE_RATIO / traits.steepness, MAX_LOG_MASS_RATIO))
+        scaled = _needs_scales(traits, states, flow.rows)
     if scaled:
-        _choose_scales(problem, flow)
+        _choose_scales(traits, flow)
     for number, state in enumerate(states):
         source = state.source
         if scaled and source > 0.0:
             source = math.exp(math.log(source) - state.log_scale)
         arrived[number, INFLOW] = arrived[number, FEASIBLE] = source
-    if problem.boxed:
+    if traits.boxed:
         worst, excess = _balance_box(
-            problem, states, flow.rows, flow.entries, arrived, limit, scaled
+            traits, states, flow.rows, flow.entries, arrived, limit, scaled
         )
     else:
-        worst, excess = _balance_known(problem, flow, limit, scaled)
+        worst, excess = _balance_known(traits, flow, limit, scaled)
     return excess or worst, excess == 0.0
 
 
@@ -201,30 +201,30 @@ def imbalance(state: Array) -> float:
 
 
 @inlined
-def _is_open(problem: Problem, state: Array) -> bool:
-    tolerance = min(0.25 * tolerance_at(problem, state), 0.5)
+def _is_open(traits: Traits, state: Array) -> bool:
+    tolerance = min(0.25 * tolerance_at(traits, state), 0.5)
     return state.first < state.last and abs(imbalance(state)) > tolerance * state.outflow
 
 
 @step
-def slope_unit(problem: Problem, states: Array) -> float:
+def slope_unit(traits: Traits, states: Array) -> float:
     """The log scale of the largest state that is out of balance."""
     unit = -math.inf
     for state in states:
-        if _is_open(problem, state):
+        if _is_open(traits, state):
             unit = max(unit, state.log_scale)
     return unit
 
 
 @step
-def slope(problem: Problem, states: Array, direction: Array, unit: float) -> float:
+def slope(traits: Traits, states: Array, direction: Array, unit: float) -> float:
     """The dual's derivative along a direction, over exp(unit).
 
     Balanced states are left out: their rounding errors would drown much smaller states.
     """
     total = 0.0
     for number, state in enumerate(states):
-        if _is_open(problem, state):
+        if _is_open(traits, state):
             excess = state.log_scale - unit
             scale = 1.0 if excess == 0.0 else math.exp(min(excess, 300.0))
             total += scale * (state.inflow - state.outflow) * direction[number]

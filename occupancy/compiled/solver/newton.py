@@ -26,7 +26,7 @@ from occupancy.structure.constants import (
     RETREAT_OUTSIDE,
     UNDAMPED_STEPS,
 )
-from occupancy.structure.records import Flow, Problem, Solver
+from occupancy.structure.records import Flow, Solver, Traits
 
 _TIGHT_FORCING = 1e-10
 _ROUGHEST = 1e-4  # of a row's solve
@@ -36,7 +36,7 @@ _JAMMED = 1e-5  # a step this short is a stall too
 
 
 @step
-def _move_box(problem: Problem, flow: Flow, length: float, is_first: bool) -> None:
+def _move_box(traits: Traits, flow: Flow, length: float, is_first: bool) -> None:
     direction = flow.step
     for number, state in enumerate(flow.states):
         for row in owned(flow.rows, state):
@@ -51,21 +51,21 @@ def _move_box(problem: Problem, flow: Flow, length: float, is_first: bool) -> No
                 change += share * rise
             if is_first:
                 row.base_level = row.level
-                row.base_mass = row.mass if problem.barrier else row.log_mass
+                row.base_mass = row.mass if traits.barrier else row.log_mass
             row.level = row.base_level + length * change
             row.mass = row.log_mass = row.base_mass  # whichever of the two is in use
 
 
 @step
 def _move_known(solver: Solver, length: float, is_first: bool) -> bool:
-    problem, flow, lines, is_inside = solver.problem, solver.flow, solver.system.lines, True
+    traits, flow, lines, is_inside = solver.traits, solver.flow, solver.system.lines, True
     for number, state in enumerate(flow.states):
         fall, heaviest = flow.step[number], -math.inf
         for slot in range(state.first, state.last):
             row = flow.rows[slot]
             row.base_level = level = row.level if is_first else row.base_level
             row.level = level + length * (lines[slot].pull - fall) if length > 0.0 else level
-            is_inside &= respond_known(problem, row, solver.weights, solver.powers)
+            is_inside &= respond_known(traits, row, solver.weights, solver.powers)
             heaviest = max(heaviest, row.log_mass)
         state.lead = heaviest
     return is_inside
@@ -78,25 +78,25 @@ def _move(solver: Solver, length: float, is_first: bool, accuracy: float) -> boo
     Prices and levels are moved, not recomputed: a level of 1 may be the difference of a cost
     and a potential of 1e25. The first move of a line search keeps the values that it starts from.
     """
-    if not solver.problem.boxed:
+    if not solver.traits.boxed:
         return _move_known(solver, length, is_first)
-    _move_box(solver.problem, solver.flow, length, is_first)
+    _move_box(solver.traits, solver.flow, length, is_first)
     return respond(solver, solver.flow.rows, NO, accuracy)
 
 
 @step
 def _find_direction(solver: Solver, damping: float, forcing: float) -> int:
     """Set each state's step and, over a known kernel, each row's `pull`: the mean step ahead."""
-    problem, flow, system = solver.problem, solver.flow, solver.system
-    right_side, width = solver.algebra.right_side, problem.width
-    if not linearise_flow(problem, flow, damping, NO, system, right_side):
+    traits, flow, system = solver.traits, solver.flow, solver.system
+    right_side, width = solver.algebra.right_side, traits.width
+    if not linearise_flow(traits, flow, damping, NO, system, right_side):
         flow.step[:] = math.nan
         return STALLED
     for number, state in enumerate(flow.states):
         right_side[number] *= imbalance(state)
     how = solve_linear(system, solver.algebra, False, forcing, ENOUGH, flow.step)
-    if how == FACTORISED and not problem.boxed:  # the iteration leaves the pulls by itself
-        for number in range(problem.horizon * width):
+    if how == FACTORISED and not traits.boxed:  # the iteration leaves the pulls by itself
+        for number in range(traits.horizon * width):
             node, ahead = system.nodes[number], onward(flow.step, (number // width + 1) * width)
             for line in owned(system.lines, node):
                 line.pull = gather(line, flow.successor, flow.share, line.first, ahead)
@@ -111,22 +111,22 @@ def _line_search(
 
     Rows are solved only as well as the step can be, which about squares the residual.
     """
-    problem, flow, finest = solver.problem, solver.flow, 0.01 * solver.problem.tolerance
+    traits, flow, finest = solver.traits, solver.flow, 0.01 * solver.traits.tolerance
     accuracy = (
-        min(1e-4 * residual * residual, _ROUGHEST) if problem.boxed and problem.bounded else 0.0
+        min(1e-4 * residual * residual, _ROUGHEST) if traits.boxed and traits.bounded else 0.0
     )
-    accuracy = accuracy if accuracy > 100 * problem.tolerance else finest
+    accuracy = accuracy if accuracy > 100 * traits.tolerance else finest
     for trial in range(MAX_TRIALS if length > 0.0 else 2):
         if not _move(solver, length, trial == 0, accuracy):
             length *= RETREAT_OUTSIDE
             continue
-        residual, converged = balance(problem, flow)
+        residual, converged = balance(traits, flow)
         if converged and accuracy > finest:
             accuracy = finest
         elif (
             converged
             or first_slope <= 0.0
-            or slope(problem, flow.states, flow.step, unit) >= -OVERSHOOT * first_slope
+            or slope(traits, flow.states, flow.step, unit) >= -OVERSHOOT * first_slope
         ):
             for number, state in enumerate(flow.states):
                 flow.potential[number] += length * flow.step[number]
@@ -150,7 +150,7 @@ def _next_damping(damping: float, length: float) -> float:
 @step
 def newton(solver: Solver, patience: int | np.int64) -> tuple[bool, int, float]:
     """Solve from a start. Returns whether the flows balance, the steps taken and the residual."""
-    problem, flow = solver.problem, solver.flow
+    traits, flow = solver.traits, solver.flow
     flow.step[:] = 0.0
     length = damping = unit = first_slope = 0.0  # a step of no length lets the rows respond
     iterations = stalls = undamped_until = 0
@@ -169,10 +169,10 @@ def newton(solver: Solver, patience: int | np.int64) -> tuple[bool, int, float]:
         stalls += iterations > 0 and length < _JAMMED
         if converged or not found or iterations == patience or stalls >= _MAX_STALLS:
             return converged, iterations, residual
-        unit, how = slope_unit(problem, flow.states), STALLED
+        unit, how = slope_unit(traits, flow.states), STALLED
         for forcing in (min(LOOSEST_FORCING, residual), _TIGHT_FORCING):
             how = _find_direction(solver, damping, forcing)
-            first_slope = slope(problem, flow.states, flow.step, unit)
+            first_slope = slope(traits, flow.states, flow.step, unit)
             if how != ITERATED or first_slope > 0.0:  # a rough direction may lead downhill
                 break
         iterations, stalls, length = iterations + 1, stalls + (how == STALLED), 1.0

@@ -20,7 +20,7 @@ from occupancy.structure.constants import (
     MAX_RESTARTS,
     STAGE_TOLERANCE,
 )
-from occupancy.structure.records import Array, Flow, Problem, Solver
+from occupancy.structure.records import Array, Flow, Solver, Traits
 
 Outcome = tuple[bool, int, float]
 """Success, the Newton steps taken, and the residual."""
@@ -30,13 +30,13 @@ _REACHED, _BEFORE = range(2)
 
 
 @step
-def _anchor_at_centre(problem: Problem, flow: Flow) -> None:
+def _anchor_at_centre(traits: Traits, flow: Flow) -> None:
     """Spread each layer's mass evenly over its rows, but give none more than can reach it."""
-    width, successor = problem.width, flow.successor
+    width, successor = traits.width, flow.successor
     bound, sent = flow.potential, flow.step  # on a state's mass, and on one sender's part of it
     for number, state in enumerate(flow.states):
         bound[number], sent[number] = state.source, 0.0
-    for layer in range(problem.horizon):
+    for layer in range(traits.horizon):
         here = flow.states[layer * width : (layer + 1) * width]
         ahead, part = onward(bound, (layer + 1) * width), onward(sent, (layer + 1) * width)
         even = 1.0 / max(here[-1].last - here[0].first, 1)
@@ -46,7 +46,7 @@ def _anchor_at_centre(problem: Problem, flow: Flow) -> None:
             for row in owned(flow.rows, state):
                 row.anchor = anchor
                 for link in range(row.first, row.last):
-                    if problem.boxed:
+                    if traits.boxed:
                         entry = flow.entries[link]
                         most = entry.share if row.pinned else min(entry.upper, 1.0)
                     else:
@@ -71,9 +71,9 @@ def _raise_weights(solver: Solver, factor: float, floor: float) -> None:
     flow = solver.flow
     for entry in flow.entries:
         _raise_weight(entry, solver.weights, factor, floor, solver.raised)
-    for row in flow.rows[: 0 if solver.problem.boxed else flow.rows.size]:
+    for row in flow.rows[: 0 if solver.traits.boxed else flow.rows.size]:
         _raise_weight(row, solver.weights, factor, floor, solver.raised)
-    finish_rows(solver.problem, flow.rows, flow.entries)
+    finish_rows(solver.traits, flow.rows, flow.entries)
 
 
 @step
@@ -82,18 +82,18 @@ def _follow_path(solver: Solver, cost_range: float) -> Outcome:
 
     Under the log barrier this is the central path. Each stage starts where the last two point.
     """
-    problem, rows, path = solver.problem, solver.flow.rows, solver.path
+    traits, rows, path = solver.traits, solver.flow.rows, solver.path
     least, most = math.inf, 0.0
-    for slot in range(solver.flow.entries.size if problem.boxed else rows.size):
+    for slot in range(solver.flow.entries.size if traits.boxed else rows.size):
         total = total_weight(solver.weights, slot)
         least, most = min(least, total), max(most, total)
-    _anchor_at_centre(problem, solver.flow)
-    rough = Problem(*problem[:7], STAGE_TOLERANCE)
+    _anchor_at_centre(traits, solver.flow)
+    rough = Traits(*traits[:7], STAGE_TOLERANCE)
     scale, reached, before, growth = min(0.25, least / most / max(cost_range, 1.0)), 0.0, 0.0, 4.0
     iterations, residual = 0, math.inf
     for _ in range(MAX_PATH_STEPS):
         _raise_weights(solver, min(1.0 / scale, max(cost_range, 1.0)), least / scale)
-        stage = problem if scale == 1.0 else rough
+        stage = traits if scale == 1.0 else rough
         eased = Solver(stage, solver.costs, solver.powers, solver.raised, *solver[4:])
         patience = LONGEST_STAGE if reached > 0.0 and growth > 1.5 else MAX_ITERATIONS
         start(eased)
@@ -104,7 +104,7 @@ def _follow_path(solver: Solver, cost_range: float) -> Outcome:
         if solved:
             for slot, row in enumerate(rows):
                 path[slot, _BEFORE] = path[slot, _REACHED]
-                path[slot, _REACHED] = log_mass_of(problem, row)
+                path[slot, _REACHED] = log_mass_of(traits, row)
             before, reached = reached, scale
             growth = min(growth * growth, 16.0) if steps <= EASY_STAGE else growth
         elif reached == 0.0 or growth < 1.05:
@@ -114,7 +114,7 @@ def _follow_path(solver: Solver, cost_range: float) -> Outcome:
         scale = min(1.0, reached * growth)
         if before == 0.0:
             reach = 0.0
-        elif problem.steepness == 0.0:  # under entropy ln q falls linearly in the scale
+        elif traits.steepness == 0.0:  # under entropy ln q falls linearly in the scale
             reach = (scale - reached) / (reached - before)
         else:
             reach = math.log(scale / reached) / math.log(reached / before)
@@ -134,7 +134,7 @@ def _make_optimal(solver: Solver, residual: float) -> Outcome:
         if not balanced or restarts == MAX_RESTARTS:
             break
         for row in solver.flow.rows:
-            row.anchor = log_mass_of(solver.problem, row)
+            row.anchor = log_mass_of(solver.traits, row)
         exact_start(solver)
         balanced, steps, residual = newton(solver, np.int64(MAX_ITERATIONS))
         iterations += steps
@@ -145,13 +145,13 @@ def _make_optimal(solver: Solver, residual: float) -> Outcome:
 def solve(solver: Solver, warm: bool, cost_range: float) -> tuple[bool, int, float, bool]:
     """Returns an `Outcome`, and whether a warm start was given up."""
     iterations, residual = 0, math.inf
-    is_direct = solver.problem.steepness > 0.0 or cost_range <= DIRECT_ENTROPY_RANGE
+    is_direct = solver.traits.steepness > 0.0 or cost_range <= DIRECT_ENTROPY_RANGE
     for way in range(_GUESS if warm else _CENTRE, _PATH + 1):
         if way == _PATH:
             solved, steps, residual = _follow_path(solver, cost_range)
         elif way == _GUESS or is_direct:
             if way == _CENTRE:
-                _anchor_at_centre(solver.problem, solver.flow)
+                _anchor_at_centre(solver.traits, solver.flow)
             start(solver)
             solved, steps, residual = newton(solver, np.int64(MAX_ITERATIONS))
         else:

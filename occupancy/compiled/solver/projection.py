@@ -46,14 +46,14 @@ from occupancy.structure.records import (
     Costs,
     Flow,
     Pattern,
-    Problem,
     Solver,
     System,
+    Traits,
 )
 
 
 @step
-def _write_solution(problem: Problem, flow: Flow, log_q: Array, q: Array) -> None:
+def _write_solution(traits: Traits, flow: Flow, log_q: Array, q: Array) -> None:
     """Write the exact occupancy of the policy and the kernel found. `q` may be empty."""
     log_q[:], q[:] = -math.inf, 0.0
     for state in flow.states:
@@ -61,15 +61,15 @@ def _write_solution(problem: Problem, flow: Flow, log_q: Array, q: Array) -> Non
             continue
         log_ratio, is_plain = math.log(state.ratio), state.log_scale == 0.0
         for row in owned(flow.rows, state):
-            if not problem.boxed:
-                log_q[row.index] = log_mass_of(problem, row) + log_ratio
+            if not traits.boxed:
+                log_q[row.index] = log_mass_of(traits, row) + log_ratio
                 if q.size:
                     q[row.index] = (
                         row.flow * state.ratio if is_plain else math.exp(log_q[row.index])
                     )
                 continue
             for entry in owned(flow.entries, row):
-                if problem.barrier:
+                if traits.barrier:
                     mass = entry.flow * state.ratio
                     log_q[entry.index] = math.log(mass)
                 else:
@@ -168,24 +168,24 @@ def project(
         if status != SOLVED:
             continue
         flow = Flow(room.states, room.rows[:rows], room.entries[: links * boxed], *room[3:])
-        problem = Problem(horizon, width, boxed, stochastic, *describe(powers, tolerance))
+        traits = Traits(horizon, width, boxed, stochastic, *describe(powers, tolerance))
         costs = Costs(cost[n], log_center[n], weights[n if len(weights) > 1 else 0], per_row)
         own_system = System(system.header, system.nodes, system.lines[:rows], *system[3:])
-        solver = Solver(problem, costs, powers, own_weights, flow, own_system, algebra, *scratch)
+        solver = Solver(traits, costs, powers, own_weights, flow, own_system, algebra, *scratch)
         cost_range = load_costs(solver)
         if cost_range == math.inf:
             report[n, STATUS] = INVALID
             continue
-        finish_rows(problem, flow.rows, flow.entries)
+        finish_rows(traits, flow.rows, flow.entries)
         guess = log_guess[n]
-        warm = guess.size > 0 and load_guess(problem, flow.rows, flow.entries, guess)
+        warm = guess.size > 0 and load_guess(traits, flow.rows, flow.entries, guess)
         solved, steps, report[n, RESIDUAL], fell_back = solve(solver, warm, cost_range)
         report[n, ITERATIONS], report[n, FELL_BACK] = steps, fell_back
         if not solved:
             report[n, STATUS] = NOT_CONVERGED
             continue
         failures -= 1
-        _write_solution(problem, flow, log_q[n], q[n])
+        _write_solution(traits, flow, log_q[n], q[n])
         if tally.shape[1]:
             tally[n, 0] += 1
             tally[n, 1] += steps

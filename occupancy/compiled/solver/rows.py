@@ -11,23 +11,21 @@ from occupancy.compiled.solver.regularizer import demand_at
 from occupancy.compiled.solver.shares import linearise, split_mass
 from occupancy.compiled.views import owned
 from occupancy.structure.constants import MAX_LOG_MASS
-from occupancy.structure.records import Array, Problem, Solver
+from occupancy.structure.records import Array, Solver, Traits
 
 
 @step
-def search_mass(
-    problem: Problem, row: Array, entries: Array, weights: Array, powers: Array
-) -> bool:
+def search_mass(traits: Traits, row: Array, entries: Array, weights: Array, powers: Array) -> bool:
     """Bracketed Newton on ln mass, with the shares solved exactly at each point."""
-    if problem.barrier:
+    if traits.barrier:
         row.log_mass = math.log(row.mass)
     low, high = -math.inf, math.inf
     for _ in range(100):
         if not row.pinned:
-            split_mass(problem, row, entries, weights, powers)
-        if problem.bounded and not row.level > 0.0:
+            split_mass(traits, row, entries, weights, powers)
+        if traits.bounded and not row.level > 0.0:
             return False
-        stationary = linearise(problem, row, entries, weights, powers)
+        stationary = linearise(traits, row, entries, weights, powers)
         excess = (row.level - stationary) / row.stiffness
         noise = 1e-13 + 4e-15 * (abs(row.log_mass) + abs(stationary) / row.stiffness)
         if abs(excess) <= noise or high - low <= noise:
@@ -41,8 +39,8 @@ def search_mass(
             high = row.log_mass
         else:
             low = row.log_mass
-        if problem.steepness > 0.0:  # exact if the level is a power of the mass
-            excess = math.log1p(max(problem.steepness * excess, -0.99)) / problem.steepness
+        if traits.steepness > 0.0:  # exact if the level is a power of the mass
+            excess = math.log1p(max(traits.steepness * excess, -0.99)) / traits.steepness
         row.log_mass -= excess
         if not low < row.log_mass < high:
             row.log_mass = 0.5 * (low + high)
@@ -53,12 +51,12 @@ def search_mass(
 
 
 @inlined
-def respond_known(problem: Problem, row: Array, weights: Array, powers: Array) -> bool:
+def respond_known(traits: Traits, row: Array, weights: Array, powers: Array) -> bool:
     """`respond` for a row whose shares are known."""
-    if problem.barrier:
+    if traits.barrier:
         row.mass, row.stiffness = row.weight / row.level, row.level
         return row.level > 0.0
-    if problem.steepness == 0.0:
+    if traits.steepness == 0.0:
         row.log_mass, row.stiffness = -row.level / row.weight, row.weight
     else:
         row.log_mass, row.stiffness = demand_at(weights[row.slot], powers, row.level)
@@ -66,8 +64,8 @@ def respond_known(problem: Problem, row: Array, weights: Array, powers: Array) -
 
 
 @inlined
-def log_mass_of(problem: Problem, row: Array) -> float:
-    return math.log(row.mass) if problem.barrier else row.log_mass
+def log_mass_of(traits: Traits, row: Array) -> float:
+    return math.log(row.mass) if traits.barrier else row.log_mass
 
 
 @step
@@ -76,32 +74,32 @@ def respond(solver: Solver, rows: Array, hold_mass: bool, accuracy: float) -> bo
 
     False if one has no minimum. With `hold_mass` only the shares move.
     """
-    problem, entries, bench = solver.problem, solver.flow.entries, solver.bench
+    traits, entries, bench = solver.traits, solver.flow.entries, solver.bench
     weights, powers, taken = solver.weights, solver.powers, 0
     while taken < rows.size:
         count = depth = 0
         while count < LANES and taken < rows.size:
             row, taken = rows[taken], taken + 1
-            if row.pinned and (problem.barrier or hold_mass):
-                if not (hold_mass or respond_known(problem, row, weights, powers)):
+            if row.pinned and (traits.barrier or hold_mass):
+                if not (hold_mass or respond_known(traits, row, weights, powers)):
                     return False
                 continue
             bench[0, SLOT, count] = row.slot
-            if problem.bounded:
+            if traits.bounded:
                 depth = deepen(bench, depth, owned(entries, row).size)
-                lay_out(problem, row, entries, weights, bench, count)
+                lay_out(traits, row, entries, weights, bench, count)
             count += 1
         solved = 0
         if depth:
-            solved = solve_bench(problem, bench, depth, count, powers, hold_mass, accuracy)
+            solved = solve_bench(traits, bench, depth, count, powers, hold_mass, accuracy)
         for lane in range(count):
             row = solver.flow.rows[np.uint64(bench[0, SLOT, lane])]
             if solved >> lane & 1:
-                take_back(problem, row, entries, bench, lane)
+                take_back(traits, row, entries, bench, lane)
             elif hold_mass:
-                split_mass(problem, row, owned(entries, row), weights, powers)
-                if problem.barrier:
-                    linearise(problem, row, owned(entries, row), weights, powers)
-            elif not search_mass(problem, row, owned(entries, row), weights, powers):
+                split_mass(traits, row, owned(entries, row), weights, powers)
+                if traits.barrier:
+                    linearise(traits, row, owned(entries, row), weights, powers)
+            elif not search_mass(traits, row, owned(entries, row), weights, powers):
                 return False
     return True

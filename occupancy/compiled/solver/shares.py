@@ -11,7 +11,7 @@ from occupancy.compiled.jit import step
 from occupancy.compiled.solver.regularizer import demand_at, price_at
 from occupancy.compiled.wide import plus, rounded
 from occupancy.structure.constants import AT_LOWER, AT_UPPER, FREE, ROUNDING
-from occupancy.structure.records import Array, Problem
+from occupancy.structure.records import Array, Traits
 
 
 @step
@@ -96,7 +96,7 @@ def _fix_violated_side(entries: Array) -> bool:
 
 
 @step
-def split_mass(problem: Problem, row: Array, entries: Array, weights: Array, powers: Array) -> None:
+def split_mass(traits: Traits, row: Array, entries: Array, weights: Array, powers: Array) -> None:
     """Set the best shares for the row's mass, and keep its prices and level in step."""
     surplus, main, largest = (-1.0, 0.0, 0.0), entries[0], 0.0
     for entry in entries:
@@ -114,7 +114,7 @@ def split_mass(problem: Problem, row: Array, entries: Array, weights: Array, pow
         if free == 0:
             break
         remaining = rounded(left)  # exact, or a room of 1e-9 would have seven digits
-        if problem.barrier:
+        if traits.barrier:
             pivot, lift = _spread_barrier(entries, row.mass, remaining)
         else:
             pivot, lift = _spread(row, entries, weights, powers, remaining)
@@ -123,18 +123,18 @@ def split_mass(problem: Problem, row: Array, entries: Array, weights: Array, pow
     for entry in entries:
         entry.price = (entry.price - pivot) + lift
         row.level += (entry.share - entry.old_share) * entry.price
-        if entry.side != FREE and not problem.barrier:
+        if entry.side != FREE and not traits.barrier:
             entry.log_share = math.log(entry.share)
     if largest > 0.0:  # the old shares missed 1 by this one's rounding, and a price may be huge
         row.level += rounded(surplus) * main.price
 
 
 @step
-def linearise(problem: Problem, row: Array, entries: Array, weights: Array, powers: Array) -> float:
+def linearise(traits: Traits, row: Array, entries: Array, weights: Array, powers: Array) -> float:
     """Set the row's stiffness and compliances. Returns the level at which it is stationary."""
     level = stiffness = free_share = compliance = 0.0
     for entry in entries:
-        if problem.barrier:
+        if traits.barrier:
             price = curvature = entry.weight / (row.mass * entry.share)
         else:
             price, curvature = price_at(weights[entry.slot], powers, row.log_mass + entry.log_share)

@@ -17,7 +17,7 @@ from occupancy.compiled.jit import inlined, step
 from occupancy.compiled.solver.flows import scaled_arrival
 from occupancy.compiled.views import onward, owned
 from occupancy.structure.constants import FREE, LEAST_UNDIVIDED_MASS, MAX_SHORTAGE
-from occupancy.structure.records import DIVIDED, HORIZON, WIDTH, Array, Flow, Problem, System
+from occupancy.structure.records import DIVIDED, HORIZON, WIDTH, Array, Flow, System, Traits
 
 
 @inlined
@@ -26,19 +26,19 @@ def _mass(state: Array) -> float:
 
 
 @inlined
-def _damping_compliance(problem: Problem, row: Array, entry: Array, target: Array) -> float:
+def _damping_compliance(traits: Traits, row: Array, entry: Array, target: Array) -> float:
     """The Hessian does not see that an entry at a bound, or a tiny one, is about to take much mass.
 
     Like a primal-dual method, credit each entry with the mass that its successor lacks.
     """
     shortage = min(max(target.outflow / target.inflow, 1.0), MAX_SHORTAGE)
-    softness = row.mass * entry.share / entry.weight if problem.barrier else entry.softness
+    softness = row.mass * entry.share / entry.weight if traits.barrier else entry.softness
     return softness * shortage * abs(target.outflow - target.inflow) / _mass(target)
 
 
 @inlined
 def _linearise_entries(
-    problem: Problem,
+    traits: Traits,
     states: Array,
     row: Array,
     entries: Array,
@@ -55,7 +55,7 @@ def _linearise_entries(
         gain = 1.0 * (entry.side != FREE) + entry.compliance * spread
         arriving, compliance = entry.flow * units[entry.target], entry.compliance
         if damping > 0.0:
-            compliance += damping * _damping_compliance(problem, row, entry, states[entry.target])
+            compliance += damping * _damping_compliance(traits, row, entry, states[entry.target])
         system.response[link], system.arrival[link] = entry.share * gain, arriving * gain
         system.sideways[link] = secant * arriving * compliance
         system.soft[link] = entry.share * compliance * inverse
@@ -83,15 +83,15 @@ def weigh_arrivals(system: System) -> bool:
 
 @step
 def linearise_flow(
-    problem: Problem, flow: Flow, damping: float, with_ends: bool, system: System, units: Array
+    traits: Traits, flow: Flow, damping: float, with_ends: bool, system: System, units: Array
 ) -> bool:
     """Describe the system at the point that was last balanced. False if there is no room.
 
     `units` gets the factor on each state's flows. `with_ends` describes the last layer's entries
     too, which no Newton step needs.
     """
-    states, inner = flow.states, (problem.horizon - 1) * problem.width
-    divided = problem.boxed
+    states, inner = flow.states, (traits.horizon - 1) * traits.width
+    divided = traits.boxed
     for state in states:
         if state.first < state.last:
             divided |= state.log_scale != 0.0 or _mass(state) < LEAST_UNDIVIDED_MASS
@@ -101,8 +101,8 @@ def linearise_flow(
         node.first, node.last, node.own, node.norm = state.first, state.last, 1.0, 1.0
         if state.first < state.last:
             units[number] = 1.0 / _mass(state) if divided else 1.0
-            node.norm = _mass(state) * units[number] * problem.tolerance
-            if number < problem.width or not problem.boxed:  # a box needs it at the start alone
+            node.norm = _mass(state) * units[number] * traits.tolerance
+            if number < traits.width or not traits.boxed:  # a box needs it at the start alone
                 node.log_unit = state.log_scale + math.log(_mass(state)) if divided else 0.0
 
     for number, state in enumerate(states):
@@ -117,16 +117,16 @@ def linearise_flow(
             line.policy = factor * row.flow * softness
             line.give = state.secant * softness if divided else line.policy
             own += line.policy
-            if problem.boxed:
+            if traits.boxed:
                 if number >= inner and not with_ends:  # where an episode ends has no potential
                     continue
                 extra = 0.0 if row.pinned else damping
                 _linearise_entries(
-                    problem, states, row, flow.entries, system, units, state.secant, extra
+                    traits, states, row, flow.entries, system, units, state.secant, extra
                 )
             elif divided:
-                line.pull = math.log(row.mass) if problem.barrier else row.log_mass
+                line.pull = math.log(row.mass) if traits.barrier else row.log_mass
         system.nodes[number].own, inverse = own, 1.0 / own
         for line in owned(system.lines, state):
             line.policy *= inverse
-    return problem.boxed or not divided or weigh_arrivals(system)
+    return traits.boxed or not divided or weigh_arrivals(system)

@@ -17,7 +17,7 @@ from occupancy.experiment.report._overview import NOTE, Overview
 from occupancy.experiment.report._page import page
 from occupancy.experiment.report._pictures import chosen
 from occupancy.experiment.report._ranking import best_value, findings
-from occupancy.experiment.report._runs import Problem, find_runs
+from occupancy.experiment.report._runs import Setback, find_runs
 from occupancy.experiment.report._tables import fits_table, regret_table
 from occupancy.experiment.report._trends import Trend, trends_of
 from occupancy.experiment.storage import _format as files
@@ -144,7 +144,7 @@ def _report(options: argparse.Namespace) -> None:
 
 
 def _notices(
-    cells: Sequence[Cell], trends: Sequence[Trend], problems: Sequence[Problem]
+    cells: Sequence[Cell], trends: Sequence[Trend], problems: Sequence[Setback]
 ) -> dict[str, list[str]]:
     remarks = []
     for cell in cells:

@@ -1,1 +1,0 @@
-"""Projections under a discount, on the host. `newton.py` is the way in."""

@@ -1,0 +1,174 @@
+"""The linear solver for wide graphs: restarted GMRES.
+
+Conjugate gradients would measure errors by mass, and not see states of negligible mass.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from occupancy.ops.general.sparse import terms_of
+from occupancy.ops.general.system import Goal, System
+from occupancy.structure.constants import KRYLOV_CYCLES, KRYLOV_VECTORS
+from occupancy.tensor.segments import sums
+
+MOST_PRODUCTS = KRYLOV_CYCLES * KRYLOV_VECTORS
+_BREAKDOWN = 1e-30  # a new direction that is shorter has solved the system
+Map = Callable[[Tensor], Tensor]
+
+
+def _length(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+
+
+def _cycle(
+    apply: Map, residual: Tensor, goal: Tensor, most: int, stride: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The correction, the length of the residual that it leaves, and the products it needed.
+
+    Vectors are `[B, 1, n]`. The small problem's residual is parallel to `normal`, which is
+    orthogonal to its columns. That takes a few operations for each product, and rotations many.
+    """
+    members, first = len(residual), _length(residual)
+    basis = residual.new_empty(members, most + 1, residual.shape[2])
+    columns, normal = residual.new_zeros(members, most, most + 1), torch.ones_like(first)
+    basis[:, :1], left, needed = residual / first.clamp_min(1e-300), first, torch.zeros_like(first)
+    count = 0
+    while count < most:
+        active = left > goal
+        if stride and count % stride == 0 and not active.any():
+            break
+        known, latest = basis[:, : count + 1], apply(basis[:, count : count + 1])
+        overlap = torch.bmm(latest, known.mT)
+        latest = torch.baddbmm(latest, overlap, known, alpha=-1)
+        again = torch.bmm(latest, known.mT)  # one pass of classical Gram-Schmidt is not orthogonal
+        latest = torch.baddbmm(latest, again, known, alpha=-1)
+        below = torch.where(active, _length(latest).clamp_min(_BREAKDOWN), 1.0)
+        overlap = torch.where(active, overlap + again, 0.0)
+        columns[:, count : count + 1, : count + 2] = torch.cat([overlap, below], 2)
+        normal = torch.cat([normal, -(normal * overlap).sum(2, keepdim=True) / below], 2)
+        basis[:, count + 1 : count + 2] = latest * (active / below)
+        left, needed, count = first / _length(normal), needed + active, count + 1
+    if not count:
+        return torch.zeros_like(residual), left, needed
+    reached = -normal[..., 1:] * (left / _length(normal))
+    triangle = columns[:, :count, 1 : count + 1]
+    weights = torch.linalg.solve_triangular(triangle, reached, upper=False, left=False)
+    return torch.bmm(weights, basis[:, :count]), left, needed
+
+
+def _relaxed(apply: Map, residual: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+    """Richardson's iteration while it is quick, and the residual that it leaves.
+
+    The spectrum of a chain that mixes well is a disc, where GMRES gains nothing for its work.
+    """
+    unknown, length = torch.zeros_like(residual), _length(residual)
+    while (length > goal).any():
+        trial, rest = unknown.clone(), residual.clone()
+        for _ in range(4):
+            trial += rest
+            rest -= apply(rest)
+        if not ((shorter := _length(rest)) <= 0.25 * length).all():
+            break
+        unknown, residual, length = trial, rest, shorter
+    return unknown, residual
+
+
+class Sweeps:
+    """Solves a policy's evaluation on a graph that is not cyclic, in one pass over the layers."""
+
+    def __init__(self, system: System) -> None:
+        self._graph, self._response = system.graph, system.response
+        self._parts = _by_layer(system.back, system.graph.horizon, -2)
+
+    def solve(self, sides: Tensor, transposed: bool, goal: Goal | None = None) -> Tensor:
+        layers, product = _by_layer(sides, self._graph.horizon, -1), self._response.layer_product
+        for k in range(len(layers) - 1) if transposed else reversed(range(len(layers) - 1)):
+            if transposed:
+                sent = (self._parts[k] * layers[k][..., None]).flatten(-2)
+                layers[k + 1] = layers[k + 1] + product(k, sent, True)
+            else:
+                pull = product(k, layers[k + 1], False).unflatten(-1, self._parts[k].shape[1:])
+                layers[k] = layers[k] + torch.linalg.vecdot(self._parts[k], pull)
+        return torch.cat(layers, -1)
+
+
+def _by_layer(table: Tensor, horizon: int, axis: int) -> list[Tensor]:
+    """`Tensor.chunk`, whose results lose their device on torch's lazy back end."""
+    width = table.shape[axis] // horizon
+    return [table.narrow(axis, layer * width, width) for layer in range(horizon)]
+
+
+def _by_sweeps(system: System, transposed: bool) -> tuple[Map, Map]:
+    """Two sweeps invert all but the covariance. Returns the left and the right preconditioner."""
+    system = system.transposed() if transposed else system
+    back = Sweeps(System(system.back, system.response, system.modes))
+    forth = Sweeps(System(system.forth, system.arrival, system.modes))
+    return lambda r: forth.solve(r, True), lambda u: back.solve(u / system.own, False)
+
+
+def _by_deflation(system: System, transposed: bool) -> tuple[Map, Map, Map]:
+    """Jacobi's preconditioner on the right, and on the left the constant mode taken out.
+
+    The third map gives the multiple of that mode which settles a residual's part along it.
+    """
+    graph, (right, left) = system.graph, system.modes[:: -1 if transposed else 1]
+    links = torch.arange(len(graph.row), device=right.device)
+    diagonal, *terms = terms_of(system, system.arrival and (links, links, links >= 0))
+    loops = (graph.source == graph.target) * sum(terms[:2]) + sum(terms[2:])
+    diagonal = (diagonal + sums(loops, graph.target, graph.states)).maximum(1e-14 * diagonal)
+    image = system.product(right, transposed)
+    left = left / (left * image).sum(-1, keepdim=True)
+
+    def along(residual: Tensor) -> Tensor:
+        return (left * residual).sum(-1, keepdim=True)
+
+    return lambda r: r - image * along(r), lambda u: u / diagonal, lambda r: right * along(r)
+
+
+class Krylov:
+    """It makes at most so many `products`, and looks after every `stride` of them, or with 0 never.
+
+    It keeps the system's preconditioners in `maps`.
+
+    Attributes:
+        needed: `[B]`, the most products that a solve took, or twice those allowed if it fell short.
+    """
+
+    def __init__(self, system: System, products: int, stride: int, maps: dict) -> None:
+        self._system, self._products, self._stride, self._maps = system, products, stride, maps
+        self.needed = torch.zeros_like(system.back[:, 0, 0])
+
+    def solve(self, sides: Tensor, transposed: bool, goal: Goal | None = None) -> Tensor:
+        system, (forcing, norm), products = self._system, goal or Goal(), self._products
+        if sides.dim() > 2:
+            forcings, norms = (part + 0 * sides[..., :1] for part in (forcing, norm))
+            goals = [Goal(forcings[i], norms[i]) for i in range(len(sides))]
+            return torch.stack([self.solve(sides[i], transposed, g) for i, g in enumerate(goals)])
+        if transposed not in self._maps:
+            build = _by_deflation if system.graph.cyclic else _by_sweeps
+            self._maps[transposed] = build(system, transposed)
+        left, right, *coarse = self._maps[transposed]
+
+        def apply(vector: Tensor) -> Tensor:
+            return (left(system.product(right(vector[:, 0] * norm), transposed)) / norm)[:, None]
+
+        target = left(sides) / norm
+        scale = target.abs().amax(1, keepdim=True).clamp_min(1e-290)  # its square must be in range
+        target = residual = (target / scale)[:, None]
+        enough = (forcing * _length(target[:, 0]))[..., None]
+        unknown, needed = torch.zeros_like(target), torch.zeros_like(enough)
+        if system.arrival is None and self._stride == 1:
+            unknown, residual = _relaxed(apply, target, enough)
+        while True:
+            most, products = min(products, KRYLOV_VECTORS), products - KRYLOV_VECTORS
+            correction, length, made = _cycle(apply, residual, enough, most, self._stride)
+            unknown, needed = unknown + correction, needed + made
+            if products <= 0 or (self._stride and not (length > enough).any()):
+                break
+            residual = target - apply(unknown)
+        needed = torch.where(length > enough, 2 * self._products, needed)
+        self.needed = self.needed.maximum(needed.flatten())
+        found = right(unknown[:, 0] * scale * norm)
+        return found + coarse[0](sides - system.product(found, transposed)) if coarse else found

@@ -1,0 +1,53 @@
+"""Discounted problems on which plain Newton steps stall, or a gradient has no digits."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from occupancy import BregmanProjection, Entropy, ProjectionError, StationaryPolytope
+from occupancy.environments import gymnasium_task
+
+
+def assert_optimal(tables, discount, cost, weight, log_q):
+    """The flows balance, and the prices are differences of potentials."""
+    live = log_q.isfinite()
+    flows = (torch.eye(len(live))[:, None] - discount * tables.kernel.to_dense())[live].numpy()
+    np.testing.assert_allclose(log_q[live].exp().numpy() @ flows, tables.start, atol=1e-8)
+    prices = (cost + weight * log_q)[live].numpy()
+    potentials = np.linalg.lstsq(flows, prices, rcond=1e-12)[0]
+    np.testing.assert_allclose(flows @ potentials, prices, atol=1e-7)
+
+
+@pytest.mark.parametrize("discount", [0.99999, 0.999999])
+def test_a_rare_exit_decides_the_mass_of_an_absorbing_state(discount, taxi):
+    mdp = gymnasium_task(taxi, horizon=5)
+    tables = mdp.stationary()
+    solution = BregmanProjection(Entropy()).solve(mdp.polytope(discount=discount), tables.loss)
+    assert solution.status == 0
+    assert_optimal(tables, discount, tables.loss, 1.0, solution.log_q)
+
+
+def test_constraints_under_a_small_weight(taxi):
+    mdp, layer = gymnasium_task(taxi, horizon=5), BregmanProjection(Entropy(0.001))
+    tables, flow = mdp.stationary(), mdp.polytope(discount=0.99)
+    cost, usage = 10 * tables.loss, torch.eye(6).double()[:2, None].expand(-1, len(tables.loss), -1)
+    budget = 0.9 * (usage * layer(flow, cost)).sum((1, 2))
+    solution = layer.solve(flow, cost, constraints=(usage, budget))
+    used, binds = (usage * solution.q).sum((1, 2)), solution.multipliers > 0
+    assert binds.any() and (used <= budget * (1 + 1e-9)).all()
+    assert_close(used[binds], budget[binds], rtol=1e-9, atol=0)
+    charged = cost + torch.tensordot(solution.multipliers, usage, 1)
+    assert_optimal(tables, 0.99, charged, 0.001, solution.log_q)
+
+
+def test_a_gradient_that_meets_an_unavoidable_huge_cost_raises_and_a_barred_action_does_not():
+    def gradient(cost):
+        discount = torch.tensor(0.99, dtype=torch.float64, requires_grad=True)
+        flow = StationaryPolytope(torch.ones(1, 2, 1).double(), 0, discount=discount)
+        q = BregmanProjection(Entropy())(flow, torch.tensor([cost], dtype=torch.float64))
+        return torch.autograd.grad(q.sum(), discount)[0].item()
+
+    assert gradient([1.0, 1e30]) == pytest.approx(1 / (1 - 0.99) ** 2, rel=1e-9)
+    with pytest.raises(ProjectionError, match="cannot be trusted"):
+        gradient([1e30, 1e30])
