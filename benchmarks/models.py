@@ -46,6 +46,14 @@ def grid(side: int, horizon: int) -> Model:
     return Model(csr_array((chances, places)), loss, np.full(len(states), 1 / len(states)), horizon)
 
 
+def garnet(states: int, horizon: int) -> Model:
+    """Four actions, each with five successors at random, and a start anywhere."""
+    rng, rows = np.random.default_rng(0), 4 * states
+    places = (np.arange(rows).repeat(5), rng.integers(states, size=5 * rows))
+    kernel = csr_array((rng.dirichlet(np.ones(5), rows).ravel(), places), (rows, states))
+    return Model(kernel, rng.random((states, 4)), np.full(states, 1 / states), horizon)
+
+
 def icu_sepsis(path: Path) -> Model:
     """From the benchmark's own file, with the arrays tx_mat, r_mat and d_0."""
     with np.load(path) as file:

@@ -82,6 +82,49 @@ def _discounted(count: int) -> tuple[Call, Call]:
     return _with_gradient(lambda cost: layer(flow, cost, constraints=constraints), cost), peer
 
 
+def _garnet(states: int) -> tuple[Call, Call]:
+    """The peer solves another problem, so the discounted one is checked by its balance of flows."""
+    model, layer = models.garnet(states, 20), occupancy.BregmanProjection(occupancy.Entropy())
+    flow = occupancy.StationaryPolytope(model.kernel, model.start, discount=0.99)
+    layered, cost = model.polytope(), model.cost(10)
+    ours = _with_gradient(lambda cost: layer(flow, cost), cost[0])
+    q, peer = ours(), _with_gradient(lambda cost: layer(layered, cost), cost)
+    balanced = (
+        q / q.sum(1, keepdims=True) * (model.start + 0.99 * q.ravel() @ model.kernel)[:, None]
+    )
+    return ours, lambda: (peer(), balanced)[1]
+
+
+def _soft_policy_iteration(kernel: Tensor, start: Tensor, cost: Tensor, discount: float) -> Tensor:
+    """To a residual of 1e-10. At the answer, the last step alone has the whole gradient."""
+    identity = torch.eye(start.shape[-1], dtype=cost.dtype)
+
+    def improve(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        scores = -(cost + discount * (kernel.flatten(1, 2) @ values[..., None]).view_as(cost))
+        policy = scores.softmax(-1)
+        chain = identity - discount * (policy[:, :, None] @ kernel)[:, :, 0]
+        return -scores.logsumexp(-1) - values, policy, chain
+
+    values = torch.zeros_like(start)
+    with torch.no_grad():
+        while (step := improve(values))[0].abs().max() > 1e-10:
+            values = values + torch.linalg.solve(step[2], step[0])
+    _, policy, chain = improve(values + torch.linalg.solve(step[2], improve(values)[0]))
+    return torch.linalg.solve(chain.mT, start)[..., None] * policy
+
+
+def _dense_batch(members: int, states: int, actions: int) -> tuple[Call, Call]:
+    rng, layer = np.random.default_rng(0), occupancy.BregmanProjection(occupancy.PolicyEntropy())
+    kernel = torch.from_numpy(rng.dirichlet(np.ones(states), (members, states, actions)))
+    start = torch.full((members, states), 1 / states, dtype=torch.float64)
+    flow = occupancy.StationaryPolytope(kernel, start, discount=0.95)
+    cost = torch.from_numpy(rng.normal(size=(members, states, actions)))
+    return (
+        _with_gradient(lambda cost: layer(flow, cost), cost),
+        _with_gradient(lambda cost: _soft_policy_iteration(kernel, start, cost, 0.95), cost),
+    )
+
+
 def _robot() -> tuple[Call, Call]:
     model = models.interval_model(Path(os.environ[ROBOT_VARIABLE]), 30)
     box, sizes = model.box(), np.diff(model.upper.indptr)
@@ -112,6 +155,13 @@ CASES: dict[str, tuple[str, Callable[[], tuple[Call, Call]]]] = {
     "Causal entropy, Taxi, horizon 50": ("dense torch", lambda: _causal(_stationary_taxi(50))),
     "Taxi, discount 0.99, entropy": ("CVXPY + Clarabel", lambda: _discounted(0)),
     "The same with two constraints": ("CVXPY + Clarabel", lambda: _discounted(2)),
+    "Garnet, 1,500 states, discount 0.99": ("ours at horizon 20", lambda: _garnet(1500)),
+    "Garnet, 15,000 states": ("ours at horizon 20", lambda: _garnet(15000)),
+    "Causal entropy, 32 dense models, 100 states": (
+        "dense torch",
+        lambda: _dense_batch(32, 100, 4),
+    ),
+    "Causal entropy, 500 models, 5 states": ("dense torch", lambda: _dense_batch(500, 5, 2)),
     "Worst case of the robot, 30 steps": ("NumPy", _robot),
 }
 
