@@ -7,6 +7,7 @@ from occupancy import Entropy, LogBarrier, Regularizer, Tsallis
 from occupancy.ops.descent import Terms
 from occupancy.ops.values import Operand
 from occupancy.structure.checks import broadcasts_to
+from occupancy.structure.constants import BARRIER, ENTROPY
 
 _REGULARIZERS = {"log_barrier": LogBarrier, "entropy": Entropy, "tsallis": Tsallis}
 
@@ -16,7 +17,7 @@ def chosen_regularizer(regularizer: Regularizer | str | None) -> Regularizer:
     if regularizer is None:
         return LogBarrier()
     if isinstance(regularizer, Regularizer):
-        if regularizer._is_causal or regularizer._is_users:
+        if not all(BARRIER <= mark <= ENTROPY for mark in regularizer._marks):
             raise ValueError(
                 f"an agent's regularizer must be a sum of LogBarrier, Entropy and Tsallis, "
                 f"got {regularizer}"
