@@ -173,7 +173,8 @@ class Projection(ImplicitProblem):
             return each(table, graph.row if by_row else graph.point) if problem.boxed else table
 
         live, size = own(found[0]).isfinite(), own(problem.cost, problem.per_row).abs()
-        price, stiffness = centre_prices(problem, graph, own(found[0]), live)
+        logs = own(found[0]).clamp_max(0 if by_mass else math.inf)  # many visits are no hazard
+        price, stiffness = centre_prices(problem, graph, logs, live)
         if problem.log_center is not None:
             size = size + centre_prices(problem, graph, own(problem.log_center), live)[0].abs()
         excess = torch.where(live, size - _STEEP * (stiffness + price.abs()), 0.0)

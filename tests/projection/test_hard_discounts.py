@@ -51,3 +51,10 @@ def test_a_gradient_that_meets_an_unavoidable_huge_cost_raises_and_a_barred_acti
     assert gradient([1.0, 1e30]) == pytest.approx(1 / (1 - 0.99) ** 2, rel=1e-9)
     with pytest.raises(ProjectionError, match="cannot be trusted"):
         gradient([1e30, 1e30])
+
+
+def test_ordinary_costs_near_a_discount_of_one_have_a_gradient():
+    discount = torch.tensor(0.999999, dtype=torch.float64, requires_grad=True)
+    flow = StationaryPolytope(torch.ones(1, 2, 1).double(), 0, discount=discount)
+    q = BregmanProjection()(flow, torch.tensor([[50.0, 100.0]], dtype=torch.float64))
+    assert torch.autograd.grad(q.sum(), discount)[0].item() == pytest.approx(1e12, rel=1e-8)
