@@ -10,7 +10,6 @@ import torch
 
 # Waking a thread takes some tens of microseconds, so each must get more work than that.
 _LEAST_MICROSECONDS = 150.0
-_PIECES_PER_THREAD = 4  # members differ in cost, so threads take small pieces in turn
 
 
 @functools.cache
@@ -42,19 +41,3 @@ def from_queue(work: Callable[[np.ndarray], None], members: int, microseconds_ea
     on_threads(
         functools.partial(work, np.zeros(1, np.int64)), threads_for(members, microseconds_each)
     )
-
-
-def over_members(work: Callable[[slice], None], members: int, microseconds_each: float) -> None:
-    """Call `work` on slices that cover `range(members)` once."""
-    if (threads := threads_for(members, microseconds_each)) == 1:
-        work(slice(0, members))
-        return
-    worthwhile = int(members * microseconds_each / _LEAST_MICROSECONDS)
-    pieces = min(members, worthwhile, threads * _PIECES_PER_THREAD)
-    queue = iter(range(pieces))
-
-    def drain() -> None:
-        for piece in queue:
-            work(slice(members * piece // pieces, members * (piece + 1) // pieces))
-
-    on_threads(drain, threads)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from occupancy._base.jit import Array, solver_entry_point
+from occupancy._base.threads_jit import next_member
 from occupancy.planning.bellman_jit import Chain, Filled, Member, at, induct, load
 from occupancy.planning.iteration_jit import (
     BAD_INPUT,
@@ -29,18 +30,21 @@ def plan_members(
     space: Any,
     values: Array,
     choices: Array,
-    first: int,
-    last: int,
+    queue: Array,
+    paused: int,
 ) -> tuple[int, int]:
-    """The first member that is not done and its status, or `last`. A later call goes on with it.
+    """Go on with the `paused` member, or -1, and then the queue's. Returns one that is not done.
 
     `tables` are a `Member`'s, with one more axis for all members or each. `space` has the arrays of
     `Filled` and of `Chain`, two vectors and the progress. `values` and `choices` are `[B, L, W]`.
     """
     rows, chain, (work, state) = Filled(*space[0]), Chain(*space[1]), space[2]
-    leak = 0.0
+    leak, is_loaded = 0.0, False
     has_one_model = not sign and len(tables[1]) == len(tables[6]) == 1
-    for n in range(first, last):
+    for turn in range(len(values)):
+        n = paused if turn == 0 and paused >= 0 else next_member(queue, turn)
+        if n >= len(values):
+            break
         own = Member(  # type: ignore[call-arg]
             *links,
             tables[0][at(tables[0], n)],
@@ -54,8 +58,8 @@ def plan_members(
             slack,
         )
         if not state[ROUNDS]:
-            if n == first or not has_one_model:
-                leak = load(own, rows, work[0], is_cyclic)
+            if not (is_loaded and has_one_model):
+                leak, is_loaded = load(own, rows, work[0], is_cyclic), True
             if math.isnan(leak):
                 return n, BAD_INPUT
             state[MIXES], state[MOST_SWEEPS], state[FLOOR] = 1, FIRST_SWEEPS, LEAST_TOLERANCE
@@ -68,4 +72,4 @@ def plan_members(
         if status != DONE:
             return n, status
         state[:] = 0.0
-    return last, DONE
+    return -1, DONE

@@ -12,7 +12,7 @@ from occupancy._base.autograd import ImplicitProblem, Tensors, solved
 from occupancy._base.checks import ProjectionError
 from occupancy._base.devices import as_array
 from occupancy._base.segments import taken
-from occupancy._base.threads import over_members
+from occupancy._base.threads import from_queue
 from occupancy._graph.graph import mixes_well
 from occupancy._graph.pattern import Pattern
 from occupancy.planning.batch_jit import plan_members
@@ -68,29 +68,22 @@ def plan_on_host(
     """
     choices, failed = np.zeros(values.shape, np.int32), {}
     arrays = (links.row_of, links.starts.view("u8"), links.successors.view("u4"), links.widths)
+    model = (arrays, tuple(tables), sign, slack, cyclic)
 
-    def work(part: slice) -> None:
-        space, member = _space(links, sign != 0), part.start
-        while member < part.stop:
-            member, status = plan_members(
-                arrays,
-                tuple(tables),
-                sign,
-                slack,
-                cyclic,
-                space,
-                values,
-                choices,
-                member,
-                part.stop,
-            )
+    def work(queue: np.ndarray) -> None:
+        space, paused = _space(links, sign != 0), -1
+        while True:
+            member, status = plan_members(*model, space, values, choices, queue, paused)
+            if status == DONE:
+                return
             if status == SLOW:
                 _factorise(Chain(*space[1]), space[2][1])
-            elif status != DONE:
-                failed[member], member, space[2][1][:] = status, member + 1, 0.0
+                paused = member
+            else:
+                failed[member], paused, space[2][1][:] = status, -1, 0.0
 
     sweeps = 20 if cyclic else values.shape[1] / len(links.row_of)
-    over_members(work, len(values), 1e-3 * sweeps * len(links.successors))
+    from_queue(work, len(values), 1e-3 * sweeps * len(links.successors))
     return choices, failed
 
 

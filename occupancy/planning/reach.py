@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from occupancy._base.threads import over_members
+from occupancy._base.threads import from_queue
 from occupancy._graph.layout import Layout
 from occupancy.planning.reach_jit import reach_states
 from occupancy.planning.reach_torch import reach_in_torch
@@ -30,8 +30,8 @@ def reach(
     available, widths = layout._arrays
     out = np.empty(played.shape[:3])
 
-    def work(part: slice) -> None:
-        reach_states(low[part], high[part], played[part], available, widths, largest, out[part])
+    def work(queue: np.ndarray) -> None:
+        reach_states(low, high, played, available, widths, largest, queue, out)
 
-    over_members(work, len(out), 5e-4 * layout.states * available.size * layout.width)
+    from_queue(work, len(out), 5e-4 * layout.states * available.size * layout.width)
     return torch.from_numpy(out)

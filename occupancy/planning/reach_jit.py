@@ -3,6 +3,7 @@
 import numpy as np
 
 from occupancy._base.jit import Array, entry_point, step
+from occupancy._base.threads_jit import next_member
 
 
 @step
@@ -64,6 +65,7 @@ def reach_states(
     available: Array,
     widths: Array,
     largest: bool,
+    queue: Array,
     out: Array,
 ) -> None:
     """Comp-UOB of Jin et al. (2020). Bounds lie in [0, 1]; `out` is [B, L, W]."""
@@ -71,7 +73,10 @@ def reach_states(
     room, spare = np.empty(lower.shape[1:]), np.empty(policy.shape[1:])
     played, values = np.zeros(policy.shape[1:]), np.empty((2, width))
     order = np.empty(width, np.int64)
-    for n in range(members):
+    for turn in range(members):
+        n = next_member(queue, turn)
+        if n >= members:
+            break
         for layer in range(horizon - 1):
             for s in range(widths[layer]):
                 for a in range(actions):

@@ -16,7 +16,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 from occupancy import BoxPolytope, BregmanProjection, Entropy, Layout, LogBarrier
-from occupancy._base.threads import over_members
+from occupancy._base.threads import from_queue
 from occupancy.environments import decoy
 from occupancy.projection.solver.layered.solve import project
 
@@ -176,9 +176,9 @@ def test_threads_change_no_bit_and_survive_a_fork(rng):
 
 def test_the_number_of_threads_is_torchs(two_threads):
     both_at_once, seen = threading.Barrier(2, timeout=60), set()
-    over_members(lambda _: both_at_once.wait(), 2, 1e6)
+    from_queue(lambda _: both_at_once.wait(), 2, 1e6)
     torch.set_num_threads(1)
-    over_members(lambda _: seen.add(threading.get_ident()), 64, 1e6)
+    from_queue(lambda _: seen.add(threading.get_ident()), 64, 1e6)
     assert seen == {threading.get_ident()}
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from occupancy._base.jit import Array, entry_point, inlined, step, unsigned
+from occupancy._base.threads_jit import next_member
 from occupancy.projection.solver.soft_jit import Steady, member_of
 
 _TOLERANCE = 1e-11  # on the logarithm of each state's mass
@@ -264,7 +265,7 @@ def _adjoint(model: Steady, own: Passes, seed: Array, gradient: Array, growth: A
 
 
 @entry_point
-def ball_passes(batch: Steady, first: int, last: int, tables: Array, is_adjoint: bool) -> bool:
+def ball_passes(batch: Steady, queue: Array, tables: Array, is_adjoint: bool) -> bool:
     """As `soft_passes`."""
     (table, q, log_q), (horizon, width, actions) = tables, batch.links.row_of.shape
     own = Passes(
@@ -273,7 +274,10 @@ def ball_passes(batch: Steady, first: int, last: int, tables: Array, is_adjoint:
         np.empty((4, horizon + 1, width)), np.empty((2, width)),
     )  # fmt: skip
     growth, shares, policy = np.empty((horizon + 1, width)), own.shares.ravel(), own.rows[1].ravel()
-    for n in range(first, last):
+    for turn in range(len(q)):
+        n = next_member(queue, turn)
+        if n >= len(q):
+            break
         model = member_of(batch, n)
         if is_adjoint:
             is_plain = _load(model, own, np.zeros(len(shares)))

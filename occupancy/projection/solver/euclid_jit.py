@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from occupancy._base.jit import Array, entry_point, inlined, step, unsigned
+from occupancy._base.threads_jit import next_member
 from occupancy._graph.pattern import ROUNDING
 from occupancy.projection.solver.constants import NO_MASS
 from occupancy.projection.solver.soft_jit import Steady, member_of
@@ -268,7 +269,7 @@ def _begin(start: Array, work: Array) -> None:
 
 
 @entry_point
-def euclid_passes(batch: Steady, first: int, last: int, tables: Array, is_adjoint: bool) -> bool:
+def euclid_passes(batch: Steady, queue: Array, tables: Array, is_adjoint: bool) -> bool:
     """As `soft_passes`."""
     table, q, log_q = tables
     pairs, room, index = q.shape[1], batch.room, np.uint32
@@ -284,7 +285,10 @@ def euclid_passes(batch: Steady, first: int, last: int, tables: Array, is_adjoin
         np.empty(pairs, np.uint64),
         np.empty(pairs, np.bool_),
     )
-    for n in range(first, last):
+    for turn in range(len(q)):
+        n = next_member(queue, turn)
+        if n >= len(q):
+            break
         model = member_of(batch, n)
         for pair in range(pairs):
             is_kept[pair] = not is_adjoint or log_q[n, pair] > -math.inf

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from occupancy._base.devices import as_array, as_contiguous
-from occupancy._base.threads import over_members
+from occupancy._base.threads import from_queue
 from occupancy._graph.graph import kept_values
 from occupancy._graph.pattern import packed
 from occupancy.projection.solver.ball_jit import ball_passes
@@ -68,12 +68,10 @@ def _steady(problem: Problem, settings: Settings) -> Steady:
 def _run(passes: Callable, model: Steady, tables: tuple[np.ndarray, ...], is_adjoint: bool) -> bool:
     results: list[bool] = []
 
-    def work(part: slice) -> None:
-        results.append(passes(model, part.start, part.stop, tables, is_adjoint))
+    def work(queue: np.ndarray) -> None:
+        results.append(passes(model, queue, tables, is_adjoint))
 
-    over_members(
-        work, len(tables[0]), (0.02 if passes is soft_passes else 0.5) * tables[0].shape[1]
-    )
+    from_queue(work, len(tables[0]), (0.02 if passes is soft_passes else 0.5) * tables[0].shape[1])
     return all(results)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from occupancy._base.jit import Array, entry_point, inlined, step
 from occupancy._base.lanes import LANES, exp, larger, load, log, store, where
+from occupancy._base.threads_jit import next_member
 
 _LEAST_MASS = 1e-250
 _STEEPEST = 1e6  # a value that is larger, in units of the weight, has lost digits that matter
@@ -214,13 +215,16 @@ def _adjoint(
 
 
 @entry_point
-def soft_passes(batch: Steady, first: int, last: int, tables: Array, is_adjoint: bool) -> bool:
+def soft_passes(batch: Steady, queue: Array, tables: Array, is_adjoint: bool) -> bool:
     """`tables` are the cost, q and ln q. For the adjoint they are the gradient in q, that in the
     cost, and ln q. False if a result is not finite, or not accurate.
     """
     (table, q, log_q), (horizon, width, _) = tables, batch.links.row_of.shape
     scratch, flows = np.ones((4, -(-width // LANES) * LANES)), np.empty(q.shape[1] * is_adjoint)
-    for n in range(first, last):
+    for turn in range(len(q)):
+        n = next_member(queue, turn)
+        if n >= len(q):
+            break
         model = member_of(batch, n)
         own, weights = (model.links, model.chances, model.discount), model.weights
         if is_adjoint:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from occupancy._base.devices import as_array, as_contiguous
-from occupancy._base.threads import over_members
+from occupancy._base.threads import from_queue
 from occupancy._graph.graph import Graph, graph_of, used_values
 from occupancy.projection.derivative.optimality import seed_of_logs
 from occupancy.projection.solver.constants import CAUSAL, ENTROPY, REPORT_SIZE
@@ -91,16 +91,16 @@ def _over_members(function: Any, net: Network, tables: Tables, members: int, *re
     rows, states, count = net.offered.shape, len(net.offered), tables.budget.shape[1]
     entries, results, zeros = states + 2 * len(net.fill.rows), [], np.zeros
 
-    def work(span: slice) -> None:
+    def work(queue: np.ndarray) -> None:
         of_kernel = (np.empty(len(net.targets)), zeros(rows), zeros(rows, bool))
         own = Scratch(
             *of_kernel, zeros((1, entries)), zeros((2, states)), zeros(rows), zeros(states)
         )
         of_border = (zeros((count, *rows)), zeros((count + 3, count)))
         space = Work(zeros((6, *rows)), zeros((3, states)), *of_border, zeros(1))
-        results.append(function(net, own, space, tables, span.start, span.stop, *rest))
+        results.append(function(net, own, space, tables, queue, *rest))
 
-    over_members(work, members, 0.02 * (len(net.places) + entries))
+    from_queue(work, members, 0.02 * (len(net.places) + entries))
     return results
 
 

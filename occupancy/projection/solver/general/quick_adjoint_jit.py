@@ -3,6 +3,7 @@
 import math
 
 from occupancy._base.jit import NO, YES, Array, lean_entry_point, step
+from occupancy._base.threads_jit import next_member
 from occupancy.projection.solver.constants import CAUSAL
 from occupancy.projection.solver.general.chains_jit import (
     LEAST_MASS,
@@ -115,11 +116,14 @@ def _adjoint(
 
 @lean_entry_point
 def quick_backward(
-    net: Network, own: Scratch, work: Work, tables: Tables, first: int, last: int, log_q: Array,
+    net: Network, own: Scratch, work: Work, tables: Tables, queue: Array, log_q: Array,
     binds: Array, of_multipliers: Array, gradient: Array,
 ) -> bool:  # fmt: skip
     """`gradient` comes as that in ln q, and leaves as that in the cost. False if in doubt."""
-    for n in range(first, last):
+    for turn in range(len(log_q)):
+        n = next_member(queue, turn)
+        if n >= len(log_q):
+            break
         is_plain, scores = load_member(net, own, work, tables, n), work.rows[1]
         combine(own, scores, 0.0, 1.0, log_q[n])
         for s in range(len(scores)):

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 from occupancy._base.jit import NO, Array, inlined, lean_entry_point, step
+from occupancy._base.threads_jit import next_member
 from occupancy._graph.pattern import ROUNDING
 from occupancy.projection.solver.constants import (
     BUDGET_TOLERANCE,
@@ -292,11 +293,14 @@ def load_member(net: Network, own: Scratch, work: Work, tables: Tables, n: int) 
 
 @lean_entry_point
 def quick_forward(
-    net: Network, own: Scratch, work: Work, tables: Tables, first: int, last: int, tolerance: float,
+    net: Network, own: Scratch, work: Work, tables: Tables, queue: Array, tolerance: float,
     cost: Array, log_q: Array, multipliers: Array, report: Array,
 ) -> None:  # fmt: skip
     """`log_q` holds a guess. A failure leaves NaN, unless only rounding is in doubt."""
-    for n in range(first, last):
+    for turn in range(len(cost)):
+        n = next_member(queue, turn)
+        if n >= len(cost):
+            break
         passes, is_plain, discount = (
             -1,
             load_member(net, own, work, tables, n),
