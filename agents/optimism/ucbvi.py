@@ -12,24 +12,12 @@ from agents.base.rule_agent import RuleAgent
 from agents.parts.confidence import given_delta
 from occupancy import Layout
 from occupancy._base.checks import real_number, require_memory
-from occupancy.rules.language import (
-    Operand,
-    Value,
-    constant,
-    lift,
-    maximum,
-    minimum,
-    over_actions,
-    pick,
-    sqrt,
-    total,
-    where,
-)
-from occupancy.rules.primitives.backups import ValueBonus, plan_optimistically
+from occupancy.rules.language import Operand, Value, lift, over_outcomes, pick, sqrt, total
+from occupancy.rules.primitives.backups import Rewards, plan_optimistically
 from occupancy.rules.primitives.counts import count, no_counts, on_pairs, summed_by_row
 from occupancy.rules.primitives.learning import add_on_path
 from occupancy.rules.protocol import Episode
-from occupancy.rules.records import Counts, counts_named
+from occupancy.rules.records import Counts, ValueBonus, counts_named
 from occupancy.rules.runs import RunView
 
 _BYTES_PER_PAIR = 200  # with the copies that an update and a checkpoint make
@@ -148,28 +136,23 @@ class UCBVI(RuleAgent):
         visits = self._add(state.visits, episode, np.ones(seen.shape))
         rewards = self._add(state.rewards, episode, seen)
         squares = self._add(state.squares, episode, seen * seen)
-
-        m, log = maximum(visits, 1), run.tuned(self._log)
-        mean, variance = where(visits, rewards / m, 1), constant(0.25)
-        if self.tight_ranges:
-            variance = minimum((squares - mean * rewards + 1) / m, variance)
-        noise = run["_noise_scale"] * sqrt(2 * log) * sqrt(variance / m)
         q_values, greedy = plan_optimistically(
             grouping,
             counts,
-            mean + noise + run["loss_corruption"] / m,
-            over_actions(visits),
+            Rewards(visits, rewards, squares),
             state.q_values,
-            self._value_bonus(run, log),
+            self._bonus(run),
             monotone=self.monotone,
             tight_ranges=self.tight_ranges,
         )
         return UCBVIState(counts, visits, rewards, squares, q_values, greedy)
 
-    def _value_bonus(self, run: RunView, log: Operand) -> ValueBonus:
-        layout = self.layout
+    def _bonus(self, run: RunView) -> ValueBonus:
+        layout, log = self.layout, run.tuned(self._log)
         size = float(100**2 * layout.horizon**3 * layout.states**2 * layout.actions)
         return ValueBonus(
+            reward_noise=run["_noise_scale"] * sqrt(2 * log),
+            reward_linear=run["loss_corruption"],
             noise=run["_noise_scale"] * sqrt(8 * log),
             correction=run["_correction_scale"] * math.sqrt(8),
             linear=run["_linear_scale"] * 14 * log / 3 + run["corruption"],
@@ -183,9 +166,9 @@ class UCBVI(RuleAgent):
         return table + on_pairs(grouping, summed_by_row(grouping, episode, amounts))
 
     def _report(self, run: RunView, state: UCBVIState) -> dict[str, Value]:
-        values = over_actions(state.greedy * state.q_values)
+        values = over_outcomes(pick(state.greedy, 0) * pick(state.q_values, 0))
         return {
-            "optimistic_loss": self.layout.horizon - total(pick(values, 0)),
+            "optimistic_loss": self.layout.horizon - total(values),
             "pairs_visited": total(state.visits > 0) / int(self._tables.grouping.available.sum()),
         }
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from occupancy._base.jit import Array, solver_entry_point, step
+from occupancy._graph.rows_jit import send
 
 SUM_TOLERANCE = 1e-4  # loose enough for a policy computed in float32
 ACTION, SUCCESSOR, LOSS = range(3)  # what each of a step's uniform draws decides
@@ -104,7 +105,7 @@ def _expected_losses(
     world: World, row_of: Array, first: int, mdp: int, policy: Array, mass: Array, out: Array
 ) -> None:
     """<q, loss> for the loss tables from `first` on. The two rows of `mass` carry q forward."""
-    widths, starts = world.widths, world.starts
+    widths = world.widths
     out[:] = 0.0
     mass[0, 0] = 1.0
     for layer in range(len(policy)):
@@ -120,9 +121,7 @@ def _expected_losses(
                 if q > 0:
                     for j in range(out.size):
                         out[j] += q * world.losses[first + j, mdp, layer, state, action]
-                    row = row_of[layer, state, action]
-                    for link in range(starts[row], starts[row + 1]):
-                        ahead[world.successors[link]] += q * world.chances[link]
+                    send(q, world, world.chances, row_of[layer, state, action], ahead)
 
 
 @step

@@ -1,5 +1,6 @@
 """A run's summary, as numbers with confidence intervals and in words."""
 
+import functools
 import math
 import os
 import platform
@@ -64,7 +65,7 @@ def summarise(
         "attacked": [[int(start), int(stop)] for start, stop in attacked_in_any(occurred)],
         "solver": {key: int(torch.as_tensor(count).sum()) for key, count in counts.items()},
         "warnings": _warnings(ledger),
-        "versions": _versions(),
+        "versions": dict(_versions()),
     }
 
 
@@ -139,6 +140,7 @@ def _warnings(ledger: Ledger) -> list[str]:
     ]
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in ("occupancy", "torch", "numpy", "numba", "scipy"):

@@ -14,7 +14,7 @@ import numpy as np
 
 from occupancy._base.jit import NO, YES, Array, inlined, step, unsigned
 from occupancy._base.prefetch import prefetch
-from occupancy._graph.pattern import ROUNDING
+from occupancy.planning.fill_jit import fill, rank_links
 
 
 class Member(NamedTuple):
@@ -82,8 +82,8 @@ def _bounds(own: Member, link: int) -> tuple[float, float]:
 
 
 @step
-def _fill(own: Member, rows: Filled, k: int, row: int, ahead: Array) -> float:
-    """Rank a row's links by Shell's sort, from their last order. Fill them, and give the mean."""
+def _reply(own: Member, rows: Filled, k: int, row: int, ahead: Array) -> float:
+    """Rank a row's links, from their last order. Fill them, and give the mean."""
     first, count = np.int64(own.starts[row]), np.int64(own.starts[row + 1] - own.starts[row])
     order, worth = rows.positions[first:], rows.worth
     for i in range(count):
@@ -91,22 +91,14 @@ def _fill(own: Member, rows: Filled, k: int, row: int, ahead: Array) -> float:
         if len(own.link_loss):
             value += own.link_loss[at(own.link_loss, k)][order[i]]
         worth[i] = own.sign * value
-    gap = int(count) // 8 + 1
-    while gap:
-        for i in range(gap, count):
-            link, value, free = order[i], worth[i], i
-            while free >= gap and worth[free - gap] < value:
-                order[free], worth[free], free = order[free - gap], worth[free - gap], free - gap
-            order[free], worth[free] = link, value
-        gap = (gap + 1) // 3
+    rank_links(order, worth, count)
     mean, left, is_same = 0.0, rows.spare[row], True
     for i in range(count):
         share, successor = 0.0, own.successors[order[i]]
         if successor < own.widths[min(k + 1, len(own.widths) - 1)]:
             lower, upper = _bounds(own, order[i])
-            # What rounding leaves over is no mass: it might land on a value of 1e30.
-            added = min(upper - lower, left) if left > ROUNDING else 0.0
-            share, left = lower + added, left - added
+            added, left = fill(upper - lower, left)
+            share = lower + added
             if i == 0 and len(own.link_loss) and len(own.radius):  # each row likes another state
                 share += min(own.radius[row] / 2, 1.0)
         is_same &= rows.successors[first + i] == successor
@@ -166,7 +158,7 @@ def load(own: Member, rows: Filled, zeros: Array, is_cyclic: bool) -> float:
                 if row >= 0 and math.isnan(rows.spare[row]):
                     if own.sign:
                         miss = _load_set(own, rows, row, own.widths[k + 1])
-                        _fill(own, rows, k, row, zeros)
+                        _reply(own, rows, k, row, zeros)
                     else:
                         miss = _load_kernel(own, rows, row, own.widths[k + 1], is_cyclic)
                         rows.spare[row] = 0.0
@@ -193,7 +185,7 @@ def _mean(
         mean += rows.shares[link] * value
         is_ranked, before = is_ranked & (own.sign * value <= before), own.sign * value
     if not is_ranked:
-        mean = _fill(own, rows, k, row, ahead)
+        mean = _reply(own, rows, k, row, ahead)
     return mean + rows.moved[row] * best_liked if len(own.radius) else mean
 
 

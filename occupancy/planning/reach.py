@@ -1,12 +1,16 @@
 """Bounds on the probability of reaching each state, over a box of kernels."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from occupancy._base.lanes import LANES
 from occupancy._base.threads import from_queue
 from occupancy._graph.layout import Layout
-from occupancy.planning.reach_jit import reach_states
+from occupancy.planning.reach_jit import Mixed, RowBounds, Spare, Targets, reach_members
 from occupancy.planning.reach_torch import reach_in_torch
 
 
@@ -26,12 +30,37 @@ def reach(
         return reach_in_torch(
             layout.available, layout.widths, lower, upper, policy, largest=largest
         )
-    low, high, played = lower.numpy(), upper.numpy(), policy.numpy()
-    available, widths = layout._arrays
-    out = np.empty(played.shape[:3])
+    (horizon, width, _), (available, widths) = layout.pair_shape, layout._arrays
+    is_real = available[..., None] & (np.arange(width) < widths[1:, None, None, None])
+    places, rows = np.flatnonzero(is_real), available.size
+    bounds = [bound.numpy().reshape(len(bound), -1).take(places, 1) for bound in (lower, upper)]
+    links = (np.searchsorted(places, np.arange(rows + 1) * width), places % width)
+    groups = np.arange(horizon * width).reshape(horizon, width)
+    boxes = RowBounds._make([available, widths, groups, *links, *bounds, np.zeros(rows)])
+    out = np.empty(policy.shape[:3])
 
     def work(queue: np.ndarray) -> None:
-        reach_states(low, high, played, available, widths, largest, queue, out)
+        room = reach_room(np.empty, layout.pair_shape, rows, len(places))
+        sign, no_path = 1.0 if largest else -1.0, np.empty(0, np.int64)
+        reach_members(boxes, policy.numpy(), no_path, sign, room, queue, out)
 
-    from_queue(work, len(out), 5e-4 * layout.states * available.size * layout.width)
+    from_queue(work, len(out), 5e-4 * layout.states * rows * width)
     return torch.from_numpy(out)
+
+
+def reach_room(
+    table: Callable[..., Any], pairs: tuple[int, ...], rows: int, links: int
+) -> tuple[Spare, Mixed, Targets]:
+    """The work space of `reach_jit.py`, made by `table(shape, dtype)`. `links` are those played."""
+    (horizon, width, _), real, whole = pairs, np.dtype(np.float64), np.dtype(np.int64)
+    spare = Spare(table((rows,), real), table((rows,), whole), table((width + 1,), whole))
+    mixed = Mixed(
+        starts=table((horizon * width + 1,), whole),
+        successors=table((links,), whole),
+        weights=table((links,), real),
+        spare=table((horizon, width), real),
+        hard=table((horizon, width), whole),
+        listed=table((horizon, width), whole),
+    )
+    values = table((2, width + 2, LANES), real)
+    return spare, mixed, Targets(table((2, LANES), whole), values, table((width,), real))

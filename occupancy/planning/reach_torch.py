@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from occupancy.planning.nature import extreme_mean
+from occupancy.planning.fill import extreme_mean
 
 
 def reach_in_torch(

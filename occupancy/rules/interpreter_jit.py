@@ -24,6 +24,7 @@ REPEAT = 5  # counter, count, target: count up, and jump while below the count. 
 
 RUN, POSITION, EPISODE, LOGGED, FAILED_AT = range(5)  # the first words of a program
 REGISTERS = 5
+PIECE = 1024  # bytes. An episode changes few pieces of a large table, and only those are stored
 OUT_OF_ROOM = -1  # a primitive's status. 0 is success, and all others are failures
 
 _WORD = ir.IntType(64)
@@ -54,6 +55,17 @@ def _copy(_: Any, destination: Any, source: Any, size: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, types.int64), build
+
+
+@intrinsic
+def _differ(_: Any, first: Any, second: Any, size: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(32), [cgutils.voidptr_t, cgutils.voidptr_t, _WORD])
+        compare = cgutils.get_or_insert_function(builder.module, kind, "memcmp")
+        tables = [builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2]]
+        return builder.call(compare, [*tables, arguments[2]])
+
+    return types.int32(types.int64, types.int64, types.int64), build
 
 
 @step
@@ -91,8 +103,10 @@ def _once(code: Array, moves: Array, words: Array, log: Array) -> int:
                 return 1
             words[a] = words[b] + row * d
         elif kind == STORE:
-            if words[a] != words[b]:
-                _store(words[a], words[b], c, words, log)
+            for first in range(0, c if words[a] != words[b] else 0, PIECE):
+                to, source, size = words[a] + first, words[b] + first, min(PIECE, c - first)
+                if c <= PIECE or _differ(to, source, size):
+                    _store(to, source, size, words, log)
         elif kind == UNLESS:
             at = at if _read(words[a]) << 1 else b  # the shift drops the sign of -0.0
         elif kind == REPEAT:

@@ -60,6 +60,17 @@ class Intervals(NamedTuple):
     unseen: Array  # [rows]: the upper bound of a successor that is not listed. Its lower is 0
 
 
+class ValueBonus(NamedTuple):
+    """The factors on the terms of a bonus: m counts a pair's rewards and n its transitions."""
+
+    reward_noise: Array  # on sqrt(variance of the reward / m)
+    reward_linear: Array  # on 1 / m
+    noise: Array  # on sqrt(variance of the next value / n)
+    correction: Array  # on sqrt(mean of min(unsettled / the successor's visits, range^2) / n)
+    linear: Array  # on the range of the next value / n
+    unsettled: Array
+
+
 def counts_named(name: str) -> Counts:
     """The names under which some counts are saved."""
     return Counts(f"{name}.starts", f"{name}.successors", f"{name}.counts")

@@ -278,4 +278,5 @@ class Tracer:
             stores.append((target, self.copy(source) if source.names() - {name} else source))
         for target, source in stores:
             self._instruct(code.STORE, target.home, source.home, target.bytes)
-            self.record.logged += self._repeats * (target.bytes // 8 + 3)
+            pieces = target.bytes // code.PIECE + 1
+            self.record.logged += self._repeats * (target.bytes // 8 + 3 * pieces)

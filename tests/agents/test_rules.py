@@ -202,6 +202,17 @@ def test_damaged_links_are_refused_before_anything_changes(key, value):
     assert not agent.played.any()
 
 
+def test_an_update_that_is_undone_restores_tables_of_many_pieces():
+    mdp = occupancy.environments.riverswim(states=30, horizon=40)
+    agent = agents.UCBVI(mdp.layout, 10, runs=2)
+    for episode in range(3):
+        agent.update(trajectory := occupancy.play(mdp, agent.policy(), episode))
+    before = copy.deepcopy(agent)
+    with mock.patch.object(agent, "_deliver", side_effect=KeyError), pytest.raises(KeyError):
+        agent.update(trajectory)
+    assert_same_state(agent, before)
+
+
 def test_a_lumped_iterate_solves_its_problem_on_the_layout_with_one_more_state():
     mdp = garnet(states=6, actions=2, horizon=4, instance=1)
     agent = train(agents.RobustOMD(mdp.layout, 60, lump=True, width_scale=0.1), mdp, 60)

@@ -51,6 +51,21 @@ def test_no_width_gives_the_occupancy_and_padding_is_ignored(differentiable):
     assert_close(BoxPolytope(LAYOUT, kernel, kernel).upper_occupancy(policy), expected)
 
 
+@pytest.mark.parametrize("scales", [(0.8, 1.3), (0.9, 1.0), (0.0, 50.0)])
+@pytest.mark.parametrize("played", [1.0, 0.7])
+def test_the_compiled_bounds_are_those_in_torch_with_the_same_zeros(scales, played):
+    rng, layout = np.random.default_rng(6), Layout((1, 11, 1, 9, 19, 5, 1), 3)
+    kernel = random_kernel(rng, layout, (2,))
+    kernel[:, 3, :, :, 4:7] = 0
+    kernel = kernel / kernel.sum(-1, keepdim=True).clamp_min(1e-300)
+    box = BoxPolytope(layout, scales[0] * kernel, scales[1] * kernel)
+    policy = played * torch.from_numpy(rng.dirichlet(np.ones(3), layout.pair_shape[:2]))
+    for bound in (box.upper_occupancy, box.lower_occupancy):
+        found, expected = bound(policy), bound(policy.clone().requires_grad_())
+        assert_close(found, expected, rtol=1e-12, atol=1e-15)
+        assert not found[:, 4, 4:7].any()
+
+
 def upper_occupancy(lower, upper, policy):
     return BoxPolytope(LAYOUT, lower, upper).upper_occupancy(policy)
 

@@ -11,7 +11,7 @@ from occupancy.planning import values as planning
 from occupancy.rules.language import Like, Operand, Value, constant, lift, machine, maximum, stack
 from occupancy.rules.primitives import backups_jit as compiled
 from occupancy.rules.primitives.counts import link_rows, pair_rows, row_totals_torch
-from occupancy.rules.records import TIE, Counts, Grouping
+from occupancy.rules.records import TIE, Counts, Grouping, ValueBonus
 
 
 def induce(grouping: Grouping, backup: Callable[[int, Value], Operand]) -> tuple[Value, Value]:
@@ -64,35 +64,34 @@ def _least_torch(grouping: Grouping, layer: int, q_values: Tensor) -> tuple[Tens
     return best, (ties & (ties.cumsum(-1) == 1)) + 0 * q_values
 
 
-class ValueBonus(NamedTuple):
-    """The factors on the terms of a bonus, where n counts a pair's transitions."""
+class Rewards(NamedTuple):
+    """Sums over each pair's visits, `[L, W, A]`."""
 
-    noise: Operand  # on sqrt(variance of the next value / n)
-    correction: Operand  # on sqrt(mean of min(unsettled / the successor's visits, range^2) / n)
-    linear: Operand  # on the range of the next value / n
-    unsettled: Operand
+    visits: Operand
+    sums: Operand
+    squares: Operand
 
 
 def plan_optimistically(
     grouping: Grouping,
     counts: Counts,
-    reward: Value,
-    visits: Value,
+    seen: Rewards,
     previous: Value,
     bonus: ValueBonus,
     *,
     monotone: bool,
     tight_ranges: bool,
 ) -> tuple[Value, Value]:
-    """Q = reward + the empirical mean of the next V + bonus, and its greedy policy.
+    """Q = the empirical mean of the reward and the next V + bonus, and its greedy policy.
 
-    A pair with no count has an infinite Q. V is capped at L or, with `tight_ranges`, at the steps
-    that remain. If `monotone`, so is Q, which also never exceeds the `previous` one. `visits` is
-    `[L, W]`.
+    A pair with no visit counts as having had the reward 1 once, and one with no count has an
+    infinite Q. V is capped at L, and a reward's variance is 1 / 4. With `tight_ranges` they are the
+    steps that remain, and an estimate. If `monotone`, Q is capped too, and never exceeds the
+    `previous` one.
     """
-    flags, like = (int(monotone), int(tight_ranges)), Like(reward.shape)
-    inputs = (grouping, counts, reward, visits, previous, lift(bonus), *flags)
-    scratch = (Like((3, reward.shape[1])),)
+    flags, like = (int(monotone), int(tight_ranges)), Like(previous.shape)
+    inputs = (grouping, counts, seen, previous, lift(bonus), *flags)
+    scratch = (Like((3, previous.shape[1])),)
     return machine().call(
         compiled.plan_optimistically, _plan_optimistically_torch, inputs, (like, like), scratch
     )
@@ -101,23 +100,27 @@ def plan_optimistically(
 def _plan_optimistically_torch(
     grouping: Grouping,
     counts: Counts,
-    reward: Tensor,
-    visits: Tensor,
+    seen: Rewards,
     previous: Tensor,
     bonus: Any,
     monotone: int,
     tight_ranges: int,
 ) -> tuple[Tensor, Tensor]:
-    horizon, rows = reward.shape[1], pair_rows(grouping)
+    horizon, rows, m = previous.shape[1], pair_rows(grouping), seen.visits.clamp_min(1)
+    mean, variance = torch.where(seen.visits > 0, seen.sums / m, 1.0), torch.full_like(m, 0.25)
+    if tight_ranges:
+        variance = ((seen.squares - mean * seen.sums + 1) / m).clamp_max(0.25)
+    of_noise, of_count = (constant.reshape(-1, 1, 1, 1) for constant in bonus[:2])
+    reward = mean + of_noise * (variance / m).sqrt() + of_count / m
     owners = link_rows(counts.starts, counts.values.shape[1])
-    noise, correction, linear, unsettled = (constant.detach()[:, None] for constant in bonus)
+    noise, correction, linear, unsettled = (constant.detach()[:, None] for constant in bonus[2:])
 
     def summed(values: Tensor | float) -> Tensor:
         return reward.new_zeros(counts.starts.shape).scatter_add(1, owners, counts.values * values)
 
-    seen = summed(1.0)
-    n, arrivals = seen.clamp_min(1), visits.roll(-1, 1)  # the last state's visits are the first's
-    capped, policies, ahead = [], [], torch.zeros_like(visits[:, 0])
+    counted = summed(1.0)
+    n, arrivals = counted.clamp_min(1), seen.visits.sum(-1).roll(-1, 1)  # the last is the first
+    capped, policies, ahead = [], [], torch.zeros_like(arrivals[:, 0])
     for k in reversed(range(horizon)):
         span = horizon - 1 - k if tight_ranges else horizon
         cap, values = span + bool(tight_ranges), ahead.gather(1, counts.successors)
@@ -125,7 +128,7 @@ def _plan_optimistically_torch(
         spread = summed((values - mean.gather(1, owners)).square())
         doubt = summed((unsettled / arrivals[:, k]).clamp_max(span**2).gather(1, counts.successors))
         future = mean + (noise * spread.sqrt() + correction * doubt.sqrt() + span * linear) / n
-        future = future.masked_fill(seen == 0, torch.inf).index_select(1, rows[k].flatten())
+        future = future.masked_fill(counted == 0, torch.inf).index_select(1, rows[k].flatten())
         q = reward[:, k].detach() + future.reshape(reward[:, k].shape)
         if monotone:
             q = torch.minimum(q, previous[:, k]).clamp_max(cap)

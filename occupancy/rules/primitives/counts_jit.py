@@ -1,26 +1,9 @@
 """Sparse counts, for one run. `counts.py` says what each function computes."""
 
-from occupancy._base.jit import Array, inlined, lean_entry_point
+from occupancy._base.jit import Array, lean_entry_point
+from occupancy._graph.rows_jit import lists, place_of
 from occupancy.rules.interpreter_jit import OUT_OF_ROOM
 from occupancy.rules.records import Counts, Grouping, Intervals
-
-
-@inlined
-def place_of(counts: Counts, row: int, successor: int) -> int:
-    """The row's first link to this successor or a later one."""
-    low, high = counts.starts[row], counts.starts[row + 1]
-    while low < high:
-        middle = (low + high) >> 1
-        if counts.successors[middle] < successor:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@inlined
-def lists(counts: Counts, row: int, successor: int, place: int) -> bool:
-    return place < counts.starts[row + 1] and counts.successors[place] == successor
 
 
 @lean_entry_point

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from occupancy._graph.pattern import Pattern, dense_pattern
+from occupancy._graph.rows_jit import Listed
 from occupancy.planning.values import DenseSteps, occupancies, sparse_steps, values_of
 from occupancy.rules.language import WHOLE, Like, Operand, Value, lift, machine
 from occupancy.rules.primitives import polytopes_jit as compiled
@@ -36,8 +37,8 @@ def _dense(available: np.ndarray, widths: Any) -> Pattern:
     return dense_pattern(*masks, shared=False)
 
 
-def _listed(pairs: tuple[int, ...], rows: int, links: int) -> compiled.Listed:
-    return compiled.Listed(Like(pairs, _INDEX), Like((rows + 1,), WHOLE), Like((links,), _INDEX))
+def _listed(pairs: tuple[int, ...], rows: int, links: int) -> Listed:
+    return Listed(Like(pairs, _INDEX), Like((rows + 1,), WHOLE), Like((links,), _INDEX))
 
 
 def known(pattern: Pattern, values: Value) -> RunPolytope:
@@ -140,7 +141,7 @@ def advantages(polytope: RunPolytope, policy: Value, loss: Value) -> Value:
     """Q - V of a policy, under the kernel of an `estimated` polytope."""
     inputs: tuple = (polytope.lower, policy, loss)
     if isinstance(machine(), Tracer):
-        inputs = (compiled.Listed(*polytope.pattern[:3]), *inputs)
+        inputs = (Listed(*polytope.pattern[:3]), *inputs)
     outputs, scratch = (Like(loss.shape),), (Like((2, loss.shape[1])),)
     return machine().call(compiled.advantages, _advantages_torch, inputs, outputs, scratch)
 
@@ -156,7 +157,7 @@ def occupancy_of(polytope: RunPolytope, policy: Value) -> Value:
     def in_torch(_: Any, kernel: Tensor, policy: Tensor) -> Tensor:
         return occupancies(sparse_steps(polytope.pattern, kernel), policy)
 
-    listed = compiled.Listed(*(table.numpy() for table in polytope.pattern[:3]))
+    listed = Listed(*(table.numpy() for table in polytope.pattern[:3]))
     inputs, scratch = (listed, polytope.lower, policy), (Like((2, policy.shape[1])),)
     return machine().call(compiled.occupancy_of, in_torch, inputs, (Like(policy.shape),), scratch)
 

@@ -1,18 +1,10 @@
 """From a run's counts and bounds to what the solver reads. `polytopes.py` explains each."""
 
 import math
-from typing import NamedTuple
 
-from occupancy._base.jit import Array, solver_entry_point
+from occupancy._base.jit import Array, lean_entry_point, solver_entry_point
+from occupancy._graph.rows_jit import Listed, plus_mean, send
 from occupancy.rules.records import REMOTE, Counts, Grouping, Intervals
-
-
-class Listed(NamedTuple):
-    """The arrays of a `Pattern` that differs from run to run."""
-
-    row_of: Array
-    starts: Array
-    successors: Array
 
 
 @solver_entry_point
@@ -89,9 +81,8 @@ def advantages(
         for s in range(width):
             here[s] = 0.0
             for a in range(actions):
-                row, out[k, s, a] = listed.row_of[k, s, a], loss[k, s, a]
-                for link in range(listed.starts[row], listed.starts[row + 1] if row >= 0 else 0):
-                    out[k, s, a] += chances[link] * ahead[listed.successors[link]]
+                row = listed.row_of[k, s, a]
+                out[k, s, a] = plus_mean(loss[k, s, a], listed, chances, row, ahead)
                 here[s] += policy[k, s, a] * out[k, s, a]
             for a in range(actions):
                 out[k, s, a] -= here[s]
@@ -108,9 +99,8 @@ def occupancy_of(listed: Listed, chances: Array, policy: Array, out: Array, mass
         ahead[:] = 0.0
         for s in range(width):
             for a in range(actions):
-                row, out[k, s, a] = listed.row_of[k, s, a], here[s] * policy[k, s, a]
-                for link in range(listed.starts[row], listed.starts[row + 1] if row >= 0 else 0):
-                    ahead[listed.successors[link]] += out[k, s, a] * chances[link]
+                out[k, s, a] = here[s] * policy[k, s, a]
+                send(out[k, s, a], listed, chances, listed.row_of[k, s, a], ahead)
         here, ahead = ahead, here
 
 
@@ -170,13 +160,17 @@ def split_rows(starts: Array, lower: Array, upper: Array, log_mass: Array, out: 
             for link in range(starts[row], starts[row + 1]):
                 total += lower[link] + upper[link]
             for link in range(starts[row], starts[row + 1]):
-                out[link] = mass + math.log((lower[link] + upper[link]) / total)
+                share = (lower[link] + upper[link]) / total
+                out[link] = mass if share == 1.0 else mass + math.log(share)
 
 
 @solver_entry_point
 def join_rows(starts: Array, log_q: Array, out: Array) -> None:
     """The logarithm of each row's mass."""
     for row in range(out.size):
+        if starts[row] + 1 == starts[row + 1]:  # as in most rows of a large model
+            out[row] = log_q[starts[row]]
+            continue
         largest, total = -math.inf, 0.0
         for link in range(starts[row], starts[row + 1]):
             largest = max(largest, log_q[link])
@@ -185,12 +179,13 @@ def join_rows(starts: Array, log_q: Array, out: Array) -> None:
         out[row] = largest + math.log(total)
 
 
-@solver_entry_point
+@lean_entry_point
 def with_width(table: Array, width: int, out: Array) -> None:
     for k in range(len(out)):
-        for s in range(width):
-            for a in range(out.shape[2]):
-                out[k, s, a] = table[k, s, a] if s < table.shape[1] else 0.0
+        source, target = table[k].reshape(-1), out[k].reshape(-1)
+        for i in range(min(source.size, target.size)):
+            target[i] = source[i]
+        target[source.size :] = 0.0
 
 
 @solver_entry_point

@@ -10,11 +10,12 @@ from torch.nn.functional import pad
 from occupancy._base.checks import require_memory
 from occupancy._base.devices import as_array
 from occupancy._graph.kernels import Kernels
-from occupancy.planning.nature import extreme_mean
+from occupancy.planning.fill import extreme_mean
+from occupancy.planning.reach import reach_room
 from occupancy.planning.reach_torch import reach_in_torch
 from occupancy.rules.ahead import check, uploaded
 from occupancy.rules.eager import on_device
-from occupancy.rules.language import WHOLE, Like, Operand, Value, lift, machine, map_leaves
+from occupancy.rules.language import Like, Operand, Value, lift, machine, map_leaves
 from occupancy.rules.primitives import counts_jit
 from occupancy.rules.primitives import extremes_jit as compiled
 from occupancy.rules.primitives.counts import link_rows, pair_rows
@@ -52,19 +53,9 @@ def _reach(
     everywhere: Operand,
     sign: float,
 ) -> Value:
-    horizon, width, _ = policy.shape
-    links, table = (played_links(grouping, bounds.lower.shape[0]),), (horizon, width)
-    mixed = compiled.Mixed(
-        starts=Like((horizon * width + 1,), WHOLE),
-        successors=Like(links, WHOLE),
-        weights=Like(links),
-        spare=Like(table),
-        hard=Like(table, WHOLE),
-        listed=Like(table, WHOLE),
-    )
     inputs = (grouping, bounds, policy, states, lift(everywhere), sign)
-    scratch = (_rows_scratch(grouping, bounds), mixed, Like((2, width)))
-    return machine().call(compiled.reach, _reach_torch, inputs, (Like(table),), scratch)
+    like, scratch = Like(policy.shape[:2]), (_room(grouping, bounds),)
+    return machine().call(compiled.reach_in_set, _reach_torch, inputs, (like,), scratch)
 
 
 def _reach_torch(
@@ -81,7 +72,7 @@ def optimistic_values(
 ) -> Value:
     """Q(s, a) = reward(s) + factor * the set's largest mean of the policy's next Q."""
     inputs, like = (grouping, bounds, policy, reward, factor), Like(policy.shape)
-    scratch = (_rows_scratch(grouping, bounds), Like((2, policy.shape[1])))
+    scratch = (_room(grouping, bounds)[0], Like((2, policy.shape[1])))
     return machine().call(
         compiled.optimistic_values, _optimistic_values_torch, inputs, (like,), scratch
     )
@@ -99,9 +90,9 @@ def _optimistic_values_torch(
     return torch.stack(layers[::-1], 1)
 
 
-def _rows_scratch(grouping: Grouping, bounds: Intervals) -> compiled.Rows:
-    rows, width = bounds.unseen.shape, grouping.available.shape[1]
-    return compiled.Rows(Like(rows), Like(rows, WHOLE), Like((width + 1,), WHOLE))
+def _room(grouping: Grouping, bounds: Intervals) -> tuple[Any, ...]:
+    links = played_links(grouping, bounds.lower.shape[0])
+    return reach_room(Like, grouping.available.shape, bounds.unseen.shape[0], links)
 
 
 def by_function(
