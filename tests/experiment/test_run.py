@@ -121,7 +121,9 @@ def test_results_depend_on_neither_batch_nor_blocks(monkeypatch):
     assert torch.equal(batch[:, 2:], regret(1, seed=6))
 
 
-def test_memory_does_not_grow_with_episodes():
+def test_memory_does_not_grow_with_episodes(monkeypatch):
+    monkeypatch.setattr("occupancy.adversaries._schedule._BLOCK", 1024)  # up to which it does grow
+
     def peak(episodes):
         schedule = Front().schedule(MDP, episodes)
         tracemalloc.start()
