@@ -10,6 +10,7 @@ from torch import Tensor
 from occupancy._base.lanes import LANES
 from occupancy._base.threads import from_queue
 from occupancy._graph.layout import Layout
+from occupancy._graph.pattern import packed
 from occupancy.planning.reach_jit import Mixed, RowBounds, Spare, Targets, reach_members
 from occupancy.planning.reach_torch import reach_in_torch
 
@@ -32,15 +33,14 @@ def reach(
         )
     (horizon, width, _), (available, widths) = layout.pair_shape, layout._arrays
     is_real = available[..., None] & (np.arange(width) < widths[1:, None, None, None])
-    places, rows = np.flatnonzero(is_real), available.size
-    bounds = [bound.numpy().reshape(len(bound), -1).take(places, 1) for bound in (lower, upper)]
-    links = (np.searchsorted(places, np.arange(rows + 1) * width), places % width)
+    (links, places), rows = packed(layout._pattern, is_real.ravel()), available.size
+    bounds = [np.ascontiguousarray(b.flatten(1).numpy()[:, places]) for b in (lower, upper)]
     groups = np.arange(horizon * width).reshape(horizon, width)
-    boxes = RowBounds._make([available, widths, groups, *links, *bounds, np.zeros(rows)])
+    boxes = RowBounds._make([available, widths, groups, *links[1:3], *bounds, np.zeros(rows)])
     out = np.empty(policy.shape[:3])
 
     def work(queue: np.ndarray) -> None:
-        room = reach_room(np.empty, layout.pair_shape, rows, len(places))
+        room = reach_room(np.empty, layout.pair_shape, rows, len(links.successors))
         sign, no_path = 1.0 if largest else -1.0, np.empty(0, np.int64)
         reach_members(boxes, policy.numpy(), no_path, sign, room, queue, out)
 
