@@ -33,6 +33,7 @@ class RuleAgent(Learner):
     `_start`, `_choose`, `_update` and `_report` for one run, in the language of rules.
     """
 
+    sparse_kernel = True  # the command passes `mdp.polytope()` as the kernel
     _format_version = 2
     _cure = "build the agent with differentiable=True, or detach it"
     _mailboxes: tuple[Mailbox, ...] = ()  # of users' agents that the rule drives

@@ -132,9 +132,7 @@ def _create(group: str, node: Config, known: dict[str, Any], **given: Any) -> tu
     arguments = {key: known[key] for key in wanted if node.get(key) is None} | given
     if group == "agent":
         arguments.pop("kernel", None)
-        arguments |= _kernel(
-            known["kernel"], node.get("kernel"), signature.parameters.get("kernel")
-        )
+        arguments |= _kernel(known["kernel"], node.get("kernel"), target.func)
     try:
         signature.bind(*target.args, **(target.keywords | arguments))
     except TypeError as error:
@@ -142,13 +140,14 @@ def _create(group: str, node: Config, known: dict[str, Any], **given: Any) -> tu
     return target(**arguments), arguments
 
 
-def _kernel(mdp: MDP, setting: Any, parameter: inspect.Parameter | None) -> Config:
+def _kernel(mdp: MDP, setting: Any, build: Any) -> Config:
     """For agent.kernel=true, or where the config leaves open one that is not False by default."""
+    parameter = inspect.signature(build).parameters.get("kernel")
     is_open = setting is None and parameter is not None and parameter.default is not False
     if not (is_open or setting is True):
         return {}
-    needs_dense = parameter is not None and "KernelPolytope" not in str(parameter.annotation)
-    return {"kernel": mdp.kernel if needs_dense else mdp.polytope()}
+    is_sparse = getattr(build, "sparse_kernel", parameter is None)
+    return {"kernel": mdp.polytope() if is_sparse else mdp.kernel}
 
 
 def _told(agent: Config, schedule: Schedule | ReactiveSchedule, scale: float) -> dict[str, Any]:

@@ -163,6 +163,23 @@ def test_a_change_to_what_the_users_agent_imports_is_named(command):
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize(
+    ("attribute", "kind"), [("", "Tensor"), ("sparse_kernel = True", "Kernel")]
+)
+def test_an_agent_gets_a_dense_kernel_unless_it_asks_for_a_sparse_one(command, attribute, kind):
+    Path(f"told_{kind}.py").write_text(f"""
+import agents
+
+class Told(agents.BaseAgent):
+    {attribute}
+    def __init__(self, layout, episodes, kernel: "KernelPolytope", **others):
+        raise ValueError("it got a " + type(kernel).__name__)
+    choose = learn = reset = None
+""")
+    assert f"it got a {kind}" in command("agent=plain", f"agent._target_=told_{kind}.Told").stderr
+
+
+@pytest.mark.usefixtures("no_plots")
 def test_the_first_releases_digest_of_a_users_module_still_counts(command):
     (module := Path("older.py")).write_text("from own_agents import Plain\n")
     run = ("agent=plain", "agent._target_=older.Plain", "episodes=5", "hydra.run.dir=run")
