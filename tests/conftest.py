@@ -1,8 +1,14 @@
+import gc
+
 import pytest
 import torch
 from places import PUBLISHED_MDPS
 
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all of torch's objects, and all the tests
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Imports point one way, as docs/architecture.md draws it."""
 
 import ast
+import functools
 
 import pytest
 from places import ROOT
@@ -26,11 +27,17 @@ def part_of(module):
     return package if package == "agents" else inner
 
 
+@functools.cache
+def statements(path):
+    nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    return [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in statements(path):
         if isinstance(node, ast.Import):
             yield from ((alias.name, "") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
+        else:
             assert node.level == 0, "imports are absolute"
             yield from ((node.module, alias.name) for alias in node.names)
 

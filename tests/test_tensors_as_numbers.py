@@ -37,9 +37,14 @@ def numbers_of(function):
 
 
 def every(functions):
-    cases = [(f, *number) for f in functions for number in numbers_of(f)]
-    ids = [f"{function.__name__}-{name}" for function, name, _ in cases]
-    return pytest.mark.parametrize(("function", "name", "number"), cases, ids=ids)
+    """An argument is slow after the first function that has it."""
+    cases, seen = [], set()
+    for function in functions:
+        for name, number in numbers_of(function):
+            marks, label = [pytest.mark.slow] * (name in seen), f"{function.__name__}-{name}"
+            cases.append(pytest.param(function, name, number, marks=marks, id=label))
+            seen.add(name)
+    return pytest.mark.parametrize(("function", "name", "number"), cases)
 
 
 def require_same(outcome, number):

@@ -6,6 +6,7 @@ import pytest
 import released
 import torch
 from learning_cases import episodes_of, random_mdp, train
+from marks import slow_after
 from torch.testing import assert_close
 
 import agents
@@ -19,9 +20,6 @@ DIRECTION = torch.randn(
 ALL = {"learning_rate": 0.4, "corruption": 2.6, "bonus_scale": 0.3, "width_scale": 0.07}
 CASES = [
     ("robust_omd", ALL, {}),
-    ("robust_omd", ALL | {"width_scale": 0.001}, {"preset": "paper"}),
-    ("robust_omd", ALL, {"lump": True}),
-    ("robust_omd", ALL, {"regularizer": "entropy", "anytime": True}),
     ("gap_ftrl", ALL, {}),
     ("stabilise", ALL, {}),
     (
@@ -34,6 +32,9 @@ CASES = [
     ("bobw_ftrl", {"learning_rate": 0.4, "bonus_scale": 0.3, "width_scale": 0.02}, {}),
     ("dilated_po", {"learning_rate": 0.1, "bonus_scale": 0.3, "width_scale": 0.07}, {}),
     ("o_reps", {"learning_rate": 0.4}, {"kernel": MDP.kernel}),
+    ("robust_omd", ALL | {"width_scale": 0.001}, {"preset": "paper"}),
+    ("robust_omd", ALL, {"lump": True}),
+    ("robust_omd", ALL, {"regularizer": "entropy", "anytime": True}),
 ]
 
 
@@ -47,7 +48,9 @@ def outcome(agent, loss_scale=1.0, episodes=EPISODES):
     return (agent.policy() * DIRECTION).sum()
 
 
-@pytest.mark.parametrize(("name", "numbers", "options"), CASES, ids=lambda x: str(x)[:24])
+@pytest.mark.parametrize(
+    ("name", "numbers", "options"), slow_after(4, CASES), ids=lambda x: str(x)[:24]
+)
 def test_the_policy_has_the_gradient_of_finite_differences(name, numbers, options):
     def value(loss_scale, **arguments):
         agent = released.AGENTS[name](MDP.layout, STEPS, runs=2, **options, **arguments)

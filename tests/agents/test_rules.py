@@ -17,6 +17,7 @@ from learning_cases import (
     table,
     train,
 )
+from marks import slow_after
 from torch.testing import assert_close
 
 import agents
@@ -69,7 +70,7 @@ def assert_same_state(first, second):
 
 
 @every_agent
-@pytest.mark.parametrize("episodes", [150, None])
+@pytest.mark.parametrize("episodes", slow_after(1, [150, None]))
 def test_the_compiled_loop_is_the_loop_by_hand_to_the_bit(name, options, episodes, monkeypatch):
     mdp = ragged()
     schedule = Front(episodes=30, losses=SwitchingLosses(), bernoulli=True).schedule(mdp, 150)

@@ -265,7 +265,7 @@ def test_the_benchmarks_run_on_a_device(monkeypatch, capsys):
     assert capsys.readouterr().out.count(str(device)) == 2
 
 
-@pytest.mark.parametrize("boxed", [True, False])
+@pytest.mark.parametrize("boxed", slow_after(1, [False, True]))
 def test_a_pass_over_layers_compiles_without_a_break(boxed, no_help_from_the_host, monkeypatch):
     rng, layer = np.random.default_rng(0), BregmanProjection(backend="torch")
     polytope = random_polytope(rng, layout_of(3, 2, 2), boxed)

@@ -7,6 +7,7 @@ import pandas
 import pytest
 import torch
 from damage import fuzz, loads_or_is_refused, mutations
+from marks import slow_after
 from places import PUBLISHED_MDPS
 
 import agents
@@ -144,7 +145,7 @@ def test_refusals_give_the_line(tmp_path, suffix, old, new, message):
         occupancy.read_mdp(path, horizon=2)
 
 
-@pytest.mark.parametrize("files", [PRISM, STORM], ids=["prism", "storm"])
+@pytest.mark.parametrize("files", slow_after(1, [PRISM, STORM]), ids=["prism", "storm"])
 @pytest.mark.parametrize("suffix", PRISM)
 def test_a_damaged_file_loads_or_is_refused(tmp_path, files, suffix, monkeypatch):
     monkeypatch.setenv("OCCUPANCY_MEMORY_GB", "0.01")
