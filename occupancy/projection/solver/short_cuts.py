@@ -21,12 +21,11 @@ from occupancy.projection.solver.constants import (
     ENTROPY,
     QUADRATIC,
     REPORT_SIZE,
-    START_SLACK,
 )
 from occupancy.projection.solver.euclid_jit import euclid_passes
 from occupancy.projection.solver.general.load import log_policy_of
 from occupancy.projection.solver.problem import Answer, Problem, Settings
-from occupancy.projection.solver.soft_jit import Steady, soft_passes
+from occupancy.projection.solver.soft_jit import Steady, is_valid, soft_passes
 
 
 def _passes(problem: Problem, settings: Settings) -> Callable[..., bool] | None:
@@ -78,18 +77,10 @@ def _run(passes: Callable, model: Steady, tables: tuple[np.ndarray, ...], is_adj
 def solve(problem: Problem, settings: Settings) -> Answer | None:
     if (passes := _passes(problem, settings)) is None:
         return None
-    links, chances, _, discount, weights, start, *_ = model = _steady(problem, settings)
-    totals = np.add.reduceat(np.pad(chances, ((0, 0), (0, 1))), links.starts[:-1], 1)
-    in_start = np.where(start >= 0, start, np.nan).sum(1)
-    if not (
-        ((chances == 0) | (chances > 1e-30)).all()  # or a row's least flow along it would vanish
-        and ((totals <= 1 + settings.slack) | (np.diff(links.starts) == 0)).all()
-        and ((discount > 1e-20) & (discount <= 1)).all()
-        and as_array(problem.weights).min() >= 0
-        and ((weights > 0) & (weights < np.inf)).all()
-        and ((in_start > 0) & (in_start <= 1 + START_SLACK)).all()
-    ):
+    model = _steady(problem, settings)
+    if not (is_valid(model) and as_array(problem.weights).min() >= 0):
         return None
+    links, weights = model.links, model.weights
     cost, is_bad, (_, width, actions) = problem.cost, None, links.row_of.shape
     if problem.is_ball and problem.per_row:
         cost = cost.repeat_interleave(width, 1)
@@ -112,7 +103,7 @@ def solve(problem: Problem, settings: Settings) -> Answer | None:
 def adjoint(problem: Problem, settings: Settings, log_q: Tensor) -> Callable[..., Tensor | None]:
     """From the gradients in q and ln q to that in the cost."""
     passes = _passes(problem, settings)
-    if passes is None or log_q[:, 0].isnan().any():
+    if passes is None or np.isnan(as_array(log_q)[:, 0]).any():
         return lambda of_q, of_log_q: None
     model, logs = _steady(problem, settings), as_contiguous(log_q)
 

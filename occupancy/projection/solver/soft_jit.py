@@ -1,7 +1,7 @@
 """Causal entropy over a horizon: soft Bellman passes and their adjoint.
 
-The first axis of each table is the member. A layer's exponentials and logarithms are taken eight
-at a time.
+The first axis of each table is the member. A layer is held as `[A, W]`, with W padded, so that
+eight states are taken at a time.
 """
 
 import math
@@ -9,9 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from occupancy._base.jit import Array, entry_point, inlined, step
-from occupancy._base.lanes import LANES, exp, larger, load, log, store, where
+from occupancy._base.jit import NO, YES, Array, entry_point, inlined, step, unsigned
+from occupancy._base.lanes import (
+    LANES,
+    Lanes,
+    bits,
+    exp,
+    larger,
+    load,
+    log,
+    smaller,
+    spread,
+    store,
+    where,
+)
 from occupancy._base.threads_jit import next_member
+from occupancy._base.views import flat_from, onward
+from occupancy.projection.solver.constants import START_SLACK
 
 _LEAST_MASS = 1e-250
 _STEEPEST = 1e6  # a value that is larger, in units of the weight, has lost digits that matter
@@ -44,174 +58,222 @@ def member_of(batch: Steady, n: int) -> Steady:
     )
 
 
-@inlined
-def _mean(links: Any, chances: Array, row: int, ahead: Array) -> float:
-    total = 0.0
-    for link in range(
-        np.uint64(links.starts[np.uint32(row)]), np.uint64(links.starts[np.uint32(row + 1)])
-    ):
-        total += chances[link] * ahead[np.uint32(links.successors[link])]
-    return total
+@entry_point
+def is_valid(batch: Steady) -> bool:
+    """Whether all is plainly so. A chance below 1e-30 could lose a row's least flow."""
+    starts, found = batch.links.starts, True
+    for chances in batch.chances:
+        for row in range(len(starts) - 1):
+            total = 0.0
+            for link in range(starts[row], starts[row + 1]):
+                total += chances[link]
+                found &= (chances[link] == 0.0) | (chances[link] > 1e-30)
+            found &= total <= 1 + batch.slack
+    for start in batch.start:
+        total = 0.0
+        for chance in start:
+            total += chance if chance >= 0.0 else math.nan
+        found &= 0.0 < total <= 1 + START_SLACK
+    for discount in batch.discount:
+        found &= 1e-20 < discount <= 1.0
+    for weight in batch.weights.flat:
+        found &= 0.0 < weight < math.inf
+    return found
 
 
-@inlined
-def _send(links: Any, chances: Array, row: int, amount: float, ahead: Array) -> None:
-    for link in range(
-        np.uint64(links.starts[np.uint32(row)]), np.uint64(links.starts[np.uint32(row + 1)])
-    ):
-        ahead[np.uint32(links.successors[link])] += chances[link] * amount
+class Layer(NamedTuple):
+    """The layer in hand, with each row's first link beside it. Many rows have no other."""
+
+    rows: Array  # [W, A]: the stored rows that it was read from
+    is_offered: Array  # [A, padded W], as are the next two
+    successor: Array
+    chance: Array  # times the discount
+    longer: Array  # the place, the second link and the end of each row that has more
+    count: Array  # [1]: of those, or -1 if no layer has been read
+    states: Array  # [2, padded W]: the next layer's values or masses, and the weights
 
 
-@step
-def _exponentials(table: Array, result: Array) -> None:
-    whole = len(table) - len(table) % LANES
-    for i in range(0, whole, LANES):  # an underflow takes the processor a hundred times as long
-        x = load(table, (i,))
-        store(result, (i,), where(x < -708.0, 0.0, exp(larger(x, -708.0))))
-    for i in range(whole, len(table)):
-        result[i] = math.exp(table[i])
-
-
-@step
-def _logarithms(table: Array, result: Array) -> None:
-    """Both are padded to whole `Lanes`."""
-    for i in range(0, len(table), LANES):
-        store(result, (i,), log(larger(load(table, (i,)), 1e-300)))
-
-
-@step
-def _soft_policy(
-    links: Any,
-    chances: Array,
-    discount: float,
-    weights: Array,
-    cost: Array,
-    policy: Array,
-    logs: Array,
-    scratch: Array,
-) -> bool:
-    """Leaves ln pi in `logs`, and pi in `policy`. False if some value is too large."""
-    (horizon, width, actions), is_plain = links.row_of.shape, True
-    ahead, least, totals, log_totals = scratch[0], scratch[1], scratch[2], scratch[3]
-    pairs, shared = np.uint64(width * actions), len(weights) == 1
-    ahead[:] = 0.0
-    for k in range(horizon - 1, -1, -1):
-        first, rows = np.uint64(k) * pairs, links.row_of[k]
-        costs, scores, parts = cost[first:], logs[first : first + pairs], policy[first:]
-        for s in range(np.uint64(width)):
-            here, lowest = s * np.uint64(actions), 1e300
-            for a in range(np.uint64(actions)):
-                value = math.inf
-                if rows[s, a] >= 0:
-                    value = costs[here + a] + discount * _mean(links, chances, rows[s, a], ahead)
-                    is_plain &= abs(value) < 1e290
-                scores[here + a], lowest = value, min(lowest, value)
-            least[s], inverse = lowest, 1.0 / weights[0 if shared else k * width + np.int64(s)]
-            is_plain &= (abs(lowest) * inverse < _STEEPEST) | (lowest == 1e300)
-            for a in range(np.uint64(actions)):
-                scores[here + a] = (lowest - scores[here + a]) * inverse
-        _exponentials(scores, parts)
-        for s in range(np.uint64(width)):
-            total = 1e-300
-            for a in range(np.uint64(actions)):
-                total += parts[s * np.uint64(actions) + a]
-            totals[s] = total
-        _logarithms(totals, log_totals)
-        for s in range(np.uint64(width)):
-            weight = weights[0 if shared else k * width + np.int64(s)]
-            share, log_total = 1.0 / totals[s], log_totals[s]
-            ahead[s] = least[s] - weight * log_total if least[s] < 1e300 else 0.0
-            for a in range(np.uint64(actions)):
-                parts[s * np.uint64(actions) + a] *= share
-                scores[s * np.uint64(actions) + a] -= log_total
-    return is_plain
+_AHEAD, _WEIGHT = range(2)
 
 
 @step
-def _play(
-    links: Any,
-    chances: Array,
-    discount: float,
-    start: Array,
-    q: Array,
-    log_q: Array,
-    scratch: Array,
-) -> bool:
-    """From the policy to its occupancy. False if a state's mass underflows.
-
-    Each row sends a little more than nothing, so that a state which can be reached never has 0.
-    """
-    (horizon, width, actions), is_plain = links.row_of.shape, True
-    mass, log_mass, ahead = scratch[0], scratch[1], scratch[2]
+def _read_layer(model: Steady, k: int, layer: Layer) -> None:
+    rows, (_, width, actions), starts = (
+        model.links.row_of[k],
+        model.links.row_of.shape,
+        model.links.starts,
+    )
+    is_new, wanted, held = layer.count[0] < 0, flat_from(rows, (0,)), flat_from(layer.rows, (0,))
+    for s in range(unsigned(width if is_new or len(model.weights) > 1 else 0)):
+        layer.states[_WEIGHT, s] = model.weights[(k * width + np.int64(s)) % len(model.weights)]
+    for i in range(unsigned(width * actions)):
+        is_new |= wanted[i] != held[i]
+    if not is_new:
+        return
+    count = 0
     for s in range(width):
-        ahead[s] = start[s]
-    for k in range(horizon):
-        for s in range(np.uint64(width)):
-            mass[s], ahead[s] = ahead[s], 0.0
-        _logarithms(mass, log_mass)
-        rows = links.row_of[k]
-        for s in range(np.uint64(width)):
-            here, own, log_own = (
-                (np.uint64(k * width) + s) * np.uint64(actions),
-                mass[s],
-                log_mass[s],
-            )
-            is_plain &= (own == 0.0) | (own > _LEAST_MASS)
-            for a in range(np.uint64(actions)):
-                if own > 0.0 and rows[s, a] >= 0:
-                    q[here + a] = flow = q[here + a] * own
-                    log_q[here + a] += log_own
-                    _send(
-                        links, chances, rows[s, a], discount * max(flow, 1e-4 * _LEAST_MASS), ahead
-                    )
-                else:
-                    q[here + a], log_q[here + a] = 0.0, -math.inf
-    return is_plain
+        for a in range(actions):
+            row = layer.rows[s, a] = rows[s, a]
+            first, last = (starts[row], starts[row + 1]) if row >= 0 else (0, 0)
+            layer.is_offered[a, s] = row >= 0
+            layer.successor[a, s] = model.links.successors[first] if first < last else 0
+            layer.chance[a, s] = model.discount * model.chances[first] if first < last else 0.0
+            if first + 1 < last:
+                longer, count = layer.longer[count], count + 1
+                longer[0], longer[1], longer[2] = a * layer.chance.shape[1] + s, first + 1, last
+    layer.count[0] = count
 
 
 @step
-def _adjoint(
-    links: Any,
-    chances: Array,
-    discount: float,
-    weights: Array,
-    log_q: Array,
-    of_q: Array,
-    gradient: Array,
-    q: Array,
-    scratch: Array,
-) -> bool:
-    """`scratch` is `[3, L + 1, W]`, and holds zeros."""
-    (horizon, width, actions), is_plain = links.row_of.shape, True
-    of_mass, of_value, mass = scratch[0], scratch[1], scratch[2]
-    _exponentials(log_q, q)
-    for k in range(horizon - 1, -1, -1):  # `gradient` first holds that in ln pi
-        rows, ahead = links.row_of[k], of_mass[k + 1]
-        for s in range(np.uint64(width)):
-            here = (np.uint64(k * width) + s) * np.uint64(actions)
-            total, outflow, is_reached = 0.0, 0.0, False
-            for a in range(np.uint64(actions)):
-                own = 0.0
-                if log_q[here + a] > -math.inf:
-                    own = discount * _mean(links, chances, rows[s, a], ahead)
-                    own = (own + of_q[here + a]) * q[here + a] if q[here + a] > 0.0 else 0.0
-                    outflow, is_reached = outflow + q[here + a], True
-                gradient[here + a], total = own, total + own
-            is_plain &= (outflow > _LEAST_MASS) | (not is_reached)
-            mass[k, s], of_mass[k, s] = outflow, total / outflow if is_reached else 0.0
+def _transpose(table: Array, layer: Layer, by_action: Array, is_read: bool) -> None:
+    """Between a layer of one of the caller's tables, and the layout here."""
+    width, actions = unsigned(layer.rows.shape[0]), unsigned(layer.rows.shape[1])
+    for a in range(actions):
+        own, theirs = by_action[a], onward(table, a)
+        for s in range(width if is_read else unsigned(0)):
+            own[s] = theirs[s * actions]
+        for s in range(unsigned(0) if is_read else width):
+            theirs[s * actions] = own[s]
+
+
+@step
+def _add_means(model: Steady, layer: Layer, table: Array) -> None:
+    ahead, successors, own = layer.states[_AHEAD], model.links.successors, flat_from(table, (0,))
+    successor, chance = flat_from(layer.successor, (0,)), flat_from(layer.chance, (0,))
+    for i in range(unsigned(table.size)):
+        own[i] += chance[i] * ahead[successor[i]]
+    for row in layer.longer[: layer.count[0]]:
+        total = 0.0
+        for link in range(row[1], row[2]):
+            total += model.chances[link] * ahead[np.uint32(successors[link])]
+        own[row[0]] += model.discount * total
+
+
+@step
+def _send(model: Steady, layer: Layer, table: Array) -> None:
+    ahead, successors, own = layer.states[_AHEAD], model.links.successors, flat_from(table, (0,))
+    successor, chance = flat_from(layer.successor, (0,)), flat_from(layer.chance, (0,))
+    ahead.fill(0.0)
+    for i in range(unsigned(table.size)):
+        ahead[successor[i]] += chance[i] * own[i]
+    for row in layer.longer[: layer.count[0]]:
+        amount = model.discount * own[row[0]]
+        for link in range(row[1], row[2]):
+            ahead[np.uint32(successors[link])] += model.chances[link] * amount
+
+
+@inlined
+def _exp(x: Lanes) -> Lanes:
+    """An underflow takes the processor a hundred times as long."""
+    return where(x < -708.0, 0.0, exp(larger(x, -708.0)))
+
+
+@step
+def _soft_policy(model: Steady, layer: Layer, cost: Array, layers: Array) -> bool:
+    """Leaves ln pi and pi in `layers`. False if some value is too large."""
+    (horizon, width, actions), states, faults = model.links.row_of.shape, layer.states, 0
+    states[_AHEAD].fill(0.0)
+    for k in range(horizon - 1, -1, -1):
+        logs, policy = layers[k, 0], layers[k, 1]
+        _read_layer(model, k, layer)
+        _transpose(onward(cost, k * width * actions), layer, logs, YES)
+        _add_means(model, layer, logs)
+        for s in range(0, width, LANES):
+            least, total, weight = spread(1e300), spread(1e-300), load(states, (_WEIGHT, s))
+            for a in range(actions):
+                value, is_offered = load(logs, (a, s)), load(layer.is_offered, (a, s)) > 0.0
+                faults |= bits(is_offered & ~(abs(value) < 1e290))
+                value = where(is_offered, value, math.inf)
+                store(logs, (a, s), value)
+                least = smaller(least, value)
+            inverse, is_live = 1.0 / weight, least < 1e300
+            faults |= bits(is_live & ~(abs(least) * inverse < _STEEPEST))
+            for a in range(actions):
+                score = (least - load(logs, (a, s))) * inverse
+                part = _exp(score)
+                store(logs, (a, s), score)
+                store(policy, (a, s), part)
+                total += part
+            share, log_total = 1.0 / total, log(total)
+            store(states, (_AHEAD, s), where(is_live, least - weight * log_total, 0.0))
+            for a in range(actions):
+                store(logs, (a, s), load(logs, (a, s)) - log_total)
+                store(policy, (a, s), load(policy, (a, s)) * share)
+    return not faults
+
+
+@step
+def _play(model: Steady, layer: Layer, layers: Array, q: Array, log_q: Array) -> bool:
+    """From the policy to its occupancy. False if a state's mass underflows."""
+    (horizon, width, actions), states, faults = model.links.row_of.shape, layer.states, 0
+    for s in range(states.shape[1]):
+        states[_AHEAD, s] = model.start[s] if s < width else 0.0
     for k in range(horizon):
-        rows, ahead = links.row_of[k], of_value[k + 1]
-        for s in range(np.uint64(width)):
-            if mass[k, s] > 0.0:
-                here = (np.uint64(k * width) + s) * np.uint64(actions)
-                inverse = 1.0 / weights[0 if len(weights) == 1 else k * width + np.int64(s)]
-                of_choice = of_mass[k, s] * inverse + of_value[k, s] / mass[k, s]
-                for a in range(np.uint64(actions)):
-                    if rows[s, a] >= 0:
-                        own = q[here + a] * of_choice - gradient[here + a] * inverse
-                        gradient[here + a] = own
-                        _send(links, chances, rows[s, a], discount * own, ahead)
-    return is_plain
+        logs, flows = layers[k, 0], layers[k, 1]
+        _read_layer(model, k, layer)
+        for s in range(0, width, LANES):
+            mass = load(states, (_AHEAD, s))
+            log_mass = where(mass > 0.0, log(larger(mass, 1e-300)), -math.inf)
+            faults |= bits((mass > 0.0) & (mass <= _LEAST_MASS))
+            for a in range(actions):
+                store(logs, (a, s), load(logs, (a, s)) + log_mass)
+                store(flows, (a, s), load(flows, (a, s)) * mass)
+        _transpose(onward(q, k * width * actions), layer, flows, NO)
+        _transpose(onward(log_q, k * width * actions), layer, logs, NO)
+        for a in range(actions):  # a little more than nothing, so that a reached state never has 0
+            for s in range(0, width, LANES):
+                least = where(load(states, (_AHEAD, s)) > 0.0, 1e-4 * _LEAST_MASS, 0.0)
+                store(flows, (a, s), larger(load(flows, (a, s)), least))
+        _send(model, layer, flows)
+    return not faults
+
+
+@step
+def _values(model: Steady, layer: Layer, log_q: Array, of_q: Array, layers: Array) -> bool:
+    """Of the gradient in q as a reward. Leaves q times the advantage, and pi, in `layers`."""
+    (horizon, width, actions), states, faults = model.links.row_of.shape, layer.states, 0
+    states[_AHEAD].fill(0.0)
+    for k in range(horizon - 1, -1, -1):
+        gains, flows = layers[k, 0], layers[k, 1]
+        _read_layer(model, k, layer)
+        _transpose(onward(log_q, k * width * actions), layer, flows, YES)
+        _transpose(onward(of_q, k * width * actions), layer, gains, YES)
+        _add_means(model, layer, gains)
+        for s in range(0, width, LANES):
+            total, mass, largest = spread(0.0), spread(0.0), spread(-math.inf)
+            for a in range(actions):
+                log_flow = where(
+                    load(layer.is_offered, (a, s)) > 0.0, load(flows, (a, s)), -math.inf
+                )
+                flow = _exp(log_flow)
+                gain = where(flow > 0.0, flow * load(gains, (a, s)), 0.0)
+                store(flows, (a, s), flow)
+                store(gains, (a, s), gain)
+                total, mass, largest = total + gain, mass + flow, larger(largest, log_flow)
+            faults |= bits((largest > -math.inf) & ~(mass > _LEAST_MASS))
+            inverse = where(mass > 0.0, 1.0 / mass, 0.0)
+            store(states, (_AHEAD, s), total * inverse)
+            for a in range(actions):
+                share = load(flows, (a, s)) * inverse
+                store(flows, (a, s), share)
+                store(gains, (a, s), load(gains, (a, s)) - share * total)
+    return not faults
+
+
+@step
+def _shift(model: Steady, layer: Layer, layers: Array, gradient: Array) -> None:
+    """Play forward how the advantages move q."""
+    (horizon, width, actions), states = model.links.row_of.shape, layer.states
+    states[_AHEAD].fill(0.0)
+    for k in range(horizon):
+        gains, policy = layers[k, 0], layers[k, 1]
+        _read_layer(model, k, layer)
+        for s in range(0, width, LANES):
+            arrived, inverse = load(states, (_AHEAD, s)), 1.0 / load(states, (_WEIGHT, s))
+            for a in range(actions):
+                store(gains, (a, s), load(policy, (a, s)) * arrived - load(gains, (a, s)) * inverse)
+        _transpose(onward(gradient, k * width * actions), layer, gains, NO)
+        _send(model, layer, gains)
 
 
 @entry_point
@@ -219,20 +281,24 @@ def soft_passes(batch: Steady, queue: Array, tables: Array, is_adjoint: bool) ->
     """`tables` are the cost, q and ln q. For the adjoint they are the gradient in q, that in the
     cost, and ln q. False if a result is not finite, or not accurate.
     """
-    (table, q, log_q), (horizon, width, _) = tables, batch.links.row_of.shape
-    scratch, flows = np.ones((4, -(-width // LANES) * LANES)), np.empty(q.shape[1] * is_adjoint)
+    (table, q, log_q), (horizon, width, actions) = tables, batch.links.row_of.shape
+    shape = (actions, -(-width // LANES) * LANES)
+    layer = Layer(
+        np.empty((width, actions), np.int32), np.zeros(shape), np.zeros(shape, np.uint32),
+        np.zeros(shape), np.empty((width * actions, 3), np.uint64), np.empty(1, np.int64),
+        np.ones((2, shape[1])),
+    )  # fmt: skip
+    layers = np.empty((horizon, 2, actions, shape[1]))
     for turn in range(len(q)):
         n = next_member(queue, turn)
         if n >= len(q):
             break
-        model = member_of(batch, n)
-        own, weights = (model.links, model.chances, model.discount), model.weights
-        if is_adjoint:
-            states = np.zeros((3, horizon + 1, width))
-            is_plain = _adjoint(*own, weights, log_q[n], table[n], q[n], flows, states)
-        else:
-            is_plain = _soft_policy(*own, weights, table[n], q[n], log_q[n], scratch)
-            is_plain = is_plain and _play(*own, model.start, q[n], log_q[n], scratch)
-        if not is_plain:
+        model, layer.count[0] = member_of(batch, n), -1
+        if is_adjoint and _values(model, layer, log_q[n], table[n], layers):
+            _shift(model, layer, layers, q[n])
+        elif is_adjoint or not (
+            _soft_policy(model, layer, table[n], layers)
+            and _play(model, layer, layers, q[n], log_q[n])
+        ):
             return False
     return True
