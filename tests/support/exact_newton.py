@@ -207,10 +207,14 @@ def step(data, cyclic, log_q, slope, stiffness, causal, multipliers, ranks=None,
 def error(*answer):
     """The largest relative error of q, a constraint, a multiplier, or ln q where q underflows.
 
-    A second look has more digits, and takes a share for free though it is nearer to its bound.
+    Logarithms do not tell whether a share is at its bound or next to it. So later looks have more
+    digits, and take a share for free though it is nearer. Each tests all the conditions.
     """
-    first = _error(*answer, DIGITS.prec, 1e-11)
-    return first if first <= 1e-9 else min(_error(*answer, 400, 1e-13), first)
+    least = math.inf
+    for digits, near in ((DIGITS.prec, 1e-11), (400, 1e-13), (400, 1e-14)):
+        if (least := min(least, _error(*answer, digits, near))) <= 1e-9:
+            break
+    return least
 
 
 def _error(data, cyclic, log_q, slope, stiffness, causal, multipliers, digits, near):

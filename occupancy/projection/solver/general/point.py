@@ -166,8 +166,11 @@ def sides(model: Model, point: Point) -> tuple[Tensor, Tensor]:
     """The entries of a box that could give mass to another, and those that could take some."""
     box, share = model.box, point.share
     moves = model.live & ~model.on_points(box.pinned)
-    gives = (box.lower == 0) | (share > box.lower * (1 + NEAR))
-    return moves & gives, moves & ((box.upper == 1) | (share < box.upper * (1 - NEAR)))
+    # What a large share lacks to its bound may be much of a small one that takes the rest.
+    smallest = -model.on_points(model.most_in_rows(-share.where(point.free, 1.0)))
+    near = NEAR * share.minimum(1e3 * smallest)
+    gives = (box.lower == 0) | (share - box.lower > near)
+    return moves & gives, moves & ((box.upper == 1) | (box.upper - share > near))
 
 
 def _exchanges(model: Model, point: Point) -> list[tuple[Tensor, Tensor]]:
@@ -230,7 +233,9 @@ def error_of(model: Model, point: Point, prices: Prices) -> Tensor:
             gain = gain.maximum(wanted.where(takes, 0.0))
         leeway = (model.tolerance * point.share).minimum(1e-8 * (1 - point.share) + 1e-300)
         outside = torch.maximum(model.box.lower - point.share, point.share - model.box.upper)
-        outside = (outside - 2 * ROUNDING) / leeway
+        outside = (
+            outside - 2 * ROUNDING * (point.share + 1e-280 if model.ball is None else 1)
+        ) / leeway
         gain = gain.maximum(outside.where(~model.on_points(model.box.pinned), 0.0))
         error = error.maximum(model.most_in_rows(gain)).maximum(_unbalance(model, point) / 1e-12)
     return torch.where(model.live_rows, error, 0.0).amax(1)

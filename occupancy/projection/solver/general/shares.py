@@ -62,6 +62,12 @@ def _sorted_in_rows(graph: Graph, breakpoints: Tensor) -> tuple[Tensor, Tensor]:
     return ranked.flatten(1), each(padded, runs.slots)
 
 
+def _room(model: Model, shares: Tensor, extra: Any) -> Tensor:
+    """What they leave of each row. In one sum, a room of 1e-9 would have seven digits."""
+    coarse = (shares * _GRID).round() / _GRID
+    return (1 - model.in_rows(coarse)) - model.in_rows(shares - coarse) + extra
+
+
 def _active_bounds(
     model: Model, price: Tensor, log_mass: Tensor, extra: Any
 ) -> tuple[Tensor, Tensor]:
@@ -75,7 +81,8 @@ def _active_bounds(
     breakpoints, both = _sorted_in_rows(model.graph, torch.cat([leaves, meets], 1))
     leaves, meets = (both.narrow(1, part * price.shape[1], price.shape[1]) for part in range(2))
     first, last, _, longest = _runs(model.graph)
-    found = first.expand(len(price), -1)
+    found, spare = first.expand(len(price), -1), _room(model, lower, extra)
+    spare = spare - ROUNDING * (spare if model.ball is None else 1)
     for bit in reversed(range((longest - 1).bit_length())):
         candidate = torch.minimum(found + (1 << bit), last)
         of_row = breakpoints.gather(1, candidate)
@@ -83,7 +90,7 @@ def _active_bounds(
         wanted = torch.exp(demand_at(*regularizer, price + lift)[0] - log_mass)
         shares = torch.where(meets <= lift, lower, wanted.clamp(lower, upper))
         shares = torch.where(leaves >= lift, upper, shares)
-        enough = (model.in_rows(shares) >= 1 + extra - ROUNDING) & (of_row < math.inf)
+        enough = (model.in_rows(shares - lower) >= spare) & (of_row < math.inf)
         found = torch.where(enough, candidate, found)
     lift = model.on_points(breakpoints.gather(1, found))
     # Huge prices round an entry's two breakpoints into one.
@@ -130,10 +137,7 @@ def _in_box(model: Model, price: Tensor, log_rows: Tensor, extra: Any = 0.0) -> 
     for _ in range(_MOST_PIVOTS):  # prices relative to a free entry's keep the free ones' digits
         free, at_upper = _active_bounds(model, price, log_mass, extra)
         held = torch.where(free, 0.0, torch.where(at_upper, box.upper, box.lower))
-        coarse = (held * _GRID).round() / _GRID  # or a room of 1e-9 would have seven digits
-        log_room = of_row(
-            ((1 - total(coarse)) - total(held - coarse) + extra).clamp_min(1e-300).log()
-        )
+        log_room = of_row(_room(model, held, extra).clamp_min(1e-300).log())
         log_free = log_mass + log_room
         alone, stiffness = price_at(*regularizer, log_free)
         bargain = torch.where(free, alone - price, -math.inf)
