@@ -37,11 +37,7 @@ _STEP_OPTIONS: dict[str, Any] = _OPTIONS | {
     "_nrt": False,
     "pipeline_class": StepCompiler,
 }
-_PARTS = {
-    "project": "the solver, for about half a minute",
-    "project_backward": "the solver's backward pass, for about ten seconds",
-    "quick_forward": "the solver for discounts and constraints, for about ten seconds",
-}
+_WAIT = "occupancy: compiling what this run needs, in up to half a minute; later starts reuse it"
 
 
 class _ForgivingCache(FunctionCache):
@@ -145,7 +141,7 @@ class _Compilations(event.Listener):
     Also holds off the garbage collector, which would walk all of torch's objects again and again.
     """
 
-    depth, said, collects = 0, set[str](), False
+    depth, has_said, collects = 0, False, False
 
     def on_start(self, compilation: event.Event) -> None:
         function = compilation.data["dispatcher"].py_func
@@ -154,9 +150,9 @@ class _Compilations(event.Listener):
         if self.depth == 1:
             self.collects = gc.isenabled()
             gc.disable()
-            if (part := _PARTS.get(function.__name__, "its small routines")) not in self.said:
-                self.said.add(part)
-                print(f"occupancy: compiling {part}; later starts reuse it", file=sys.stderr)
+            if not self.has_said:
+                self.has_said = True
+                print(_WAIT, file=sys.stderr)
 
     def on_end(self, compilation: event.Event) -> None:
         if self.depth == 1 and self.collects:

@@ -8,7 +8,13 @@ from typing import Any
 
 import llvmlite.binding as llvm
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, DefaultPassBuilder
+
+# They serve closures, array expressions and literals, which the compiled code here does without.
+_IDLE_PASSES = {
+    "inline_closure_likes", "nopython_rewrites", "inline_inlinables", "with_lifting",
+    "literal_unroll", "find_literally", "LiteralPropagation", "rewrite_semantic_constants",
+}  # fmt: skip
 
 
 class _ForLinking(JITCodeLibrary):
@@ -52,6 +58,12 @@ class _WithShortLoops(_Whole):
 
 class EntryCompiler(Compiler):
     library_class: type[JITCodeLibrary] = _Whole
+
+    def define_pipelines(self) -> list[Any]:
+        manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [each for each in manager.passes if each[0].name() not in _IDLE_PASSES]
+        manager.finalize()
+        return [manager]
 
     def compile_extra(self, function: Any) -> Any:
         state: Any = self.state

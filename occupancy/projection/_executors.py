@@ -13,7 +13,7 @@ from occupancy.projection.derivative.optimality import first_derivatives
 from occupancy.projection.solver import short_cuts
 from occupancy.projection.solver.constants import ITERATIONS, NOT_CONVERGED, STATUS
 from occupancy.projection.solver.general import newton, quadratic, quick
-from occupancy.projection.solver.layered import bordered
+from occupancy.projection.solver.layered import border_adjoint
 from occupancy.projection.solver.layered import executor as layered
 from occupancy.projection.solver.layered.setup import count_links, set_up
 from occupancy.projection.solver.problem import COST, LOG_GUESS, Answer, Problem, Settings
@@ -75,10 +75,17 @@ def _in_layers(problem: Problem, settings: Settings, taped: bool, least_tape: in
 
 
 def _from_afar(problem: Problem, settings: Settings) -> Answer:
-    """The last attempt is cold and wary. Huge costs are first cut down, and raised by stages."""
-    largest = float(problem.cost.nan_to_num(0.0, 0.0, 0.0).abs().max())
-    for power in range(2, 0 if problem.constraints else math.ceil(math.log10(largest + 1)), 2):
-        stage = problem._replace(cost=problem.cost.clamp(-(10.0**power), 10.0**power))
+    """The last attempt is cold and wary. Its start comes from problems with no constraints, whose
+    costs and discount are first cut down and then raised by stages."""
+    digits = math.log10(float(problem.cost.nan_to_num(0.0, 0.0, 0.0).abs().max()) + 1) / 2
+    digits, discount = 0 if problem.constraints else digits, problem.discount
+    if discount is not None and problem.cyclic:
+        digits = max(digits, -math.log10(1 - float(discount.max())))
+    for power in range(1, math.ceil(digits)):
+        stage = problem._replace(usage=None, budget=None)
+        stage = stage._replace(cost=problem.cost.clamp(-(100.0**power), 100.0**power))
+        if discount is not None and problem.cyclic:
+            stage = stage._replace(discount=discount.clamp_max(1 - 0.1**power))
         found = quadratic.solve(stage, settings._replace(tolerance=1e-3))
         if len(_unfinished(found)) == len(found.q):
             break
@@ -88,9 +95,10 @@ def _from_afar(problem: Problem, settings: Settings) -> Answer:
 
 def _in_general(problem: Problem, settings: Settings) -> Answer:
     """Each form of the executor hands the members that it leaves to a more careful one."""
-    answer = quick.solve(problem, settings)
-    if answer is None and bordered.takes(problem, settings):
-        answer = bordered.solve(problem, settings)
+    if layered.takes_with_border(problem, settings):
+        answer: Answer | None = layered.solve(problem, settings, False, 0)
+    else:
+        answer = quick.solve(problem, settings)
     if answer is None:
         answer = quadratic.solve(problem, settings)
     elif len(members := _unfinished(answer)):
@@ -119,7 +127,13 @@ def solve(problem: Problem, settings: Settings, *, taped: bool, least_tape: int 
         answer = conic.solve(problem, settings)
         return answer if taped else answer._replace(tape=answer.tape[:, :0])
     answer = short_cuts.solve(problem, settings) or _in_general(problem, settings)
-    return answer._replace(tape=torch.cat(answer[1:3], 1)) if taped else answer
+    return (
+        answer._replace(
+            tape=torch.cat(answer[1:3], 1) if problem.constraints else answer.log_q.clone()
+        )
+        if taped
+        else answer
+    )
 
 
 def backward(
@@ -139,8 +153,8 @@ def backward(
             found = quick.backward(problem, settings, log_q, multipliers, seeds)
         if found is not None:
             return [found if size else None for size in sizes]
-    if bordered.takes(problem, settings):
-        gradients = bordered.backward(problem, settings, log_q, multipliers, seeds, sizes)
+    if layered.takes_with_border(problem, settings):
+        gradients = border_adjoint.backward(problem, settings, log_q, multipliers, seeds, sizes)
         if gradients is not None:
             return gradients
     answer, has_rival = (log_q, multipliers), layered.takes(problem)

@@ -13,6 +13,7 @@ from numba.core import cgutils
 
 from occupancy._base.jit import Array, lean_entry_point, step
 from occupancy._base.views import intrinsic
+from occupancy.rules.pointers import RAISED
 
 # An instruction is one of these, and up to five operands.
 CALL = 0  # function, frame, first, last: the frame gets the addresses that `moves` lists
@@ -34,7 +35,10 @@ _WORD = ir.IntType(64)
 def _call(_: Any, function: Any, frame: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = builder.inttoptr(arguments[0], ir.FunctionType(_WORD, [_WORD]).as_pointer())
-        return builder.call(pointer, [arguments[1]])
+        status = builder.call(pointer, [arguments[1]])
+        with cgutils.if_unlikely(builder, builder.icmp_signed("==", status, _WORD(RAISED))):
+            context.call_conv.return_exc(builder)
+        return status
 
     return types.int64(types.int64, types.int64), build
 

@@ -10,6 +10,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
+RAISED = -2  # the status of a call that has left a Python exception
 _WORD = ir.IntType(64)
 _numbers = itertools.count()
 _libraries: list[Any] = []  # own the machine code
@@ -59,7 +60,8 @@ def address_of(function: Any, signature: tuple[Any, ...]) -> int:
         builder, callee, returned, signature, arguments
     )
     result = result if isinstance(returned, types.Integer) else _WORD(0)
-    builder.ret(builder.select(status.is_error, _WORD(1), result))
+    error = builder.select(status.is_python_exc, _WORD(RAISED), _WORD(1))
+    builder.ret(builder.select(status.is_error, error, result))
     library.add_ir_module(module)
     _libraries.append(library)
     return library.get_pointer_to_function(name)

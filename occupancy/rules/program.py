@@ -120,9 +120,12 @@ class Program:
             self._memory, words[list(record.workspaces)] = memory, memory.ctypes.data
         if len(self._log) < (size := record.logged * len(positions)):
             self._log = np.empty(size, np.int64)
-        status = interpreter.execute(
-            self._code, self._moves, words, self._log, runs, positions, first, stop
-        )
+        try:
+            status = interpreter.execute(
+                self._code, self._moves, words, self._log, runs, positions, first, stop
+            )
+        except BaseException as raised:  # as by Ctrl-C, while a part of the solver is compiled
+            return raised
         if not status:
             return None
         if status == interpreter.OUT_OF_ROOM:

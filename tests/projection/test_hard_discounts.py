@@ -71,6 +71,9 @@ def test_ordinary_costs_near_a_discount_of_one_have_a_gradient():
     [
         pytest.param("constraints", 1000004, 50, 28, id="the total mass"),
         pytest.param("causal", 3000039, 500, 136, id="a row of mass 1 in a heavy state"),
+        pytest.param("discount", 4000128, 250, 40, id="a free share 7e-14 below its bound"),
+        pytest.param("constraints", 101, 30, 7, id="multipliers that fall from 1e14"),
+        pytest.param("constraints", 3000014, 250, 34, id="two sinks", marks=pytest.mark.slow),
         pytest.param(
             "constraints", 1500009, 250, 29, id="a ridge of width 1e-5", marks=pytest.mark.slow
         ),
@@ -91,3 +94,16 @@ def test_cases_that_the_fuzzer_found_hard(kind, seed, members, n):
         solution = case.solve(fuzz_kinds._tensors(data))
     own, rest = case.member(0, solution)
     assert solution.status == 0 and exact_newton.error(own, *rest) < 1e-7
+
+
+@np.errstate(all="ignore")
+def test_a_warm_share_stays_below_a_bound_of_a_billionth():
+    with mock.patch("fuzz_kinds.MEMBERS", 250):
+        case = fuzz_kinds._case(rng := np.random.default_rng(4000128), "discount")
+    moved = (case.data.cost + rng.normal(size=case.data.cost.shape))[[161]]
+    data = case.data._make(t if t is None else t[[161]] for t in case.data)
+    case = case._replace(data=data._replace(cost=moved), weight=case.weight[[161]])
+    with mock.patch("fuzz_kinds.MEMBERS", 1):
+        solution = case.solve(fuzz_kinds._tensors(case.data), case.solve(fuzz_kinds._tensors(data)))
+    own, rest = case.member(0, solution)
+    assert solution.status == 0 and exact_newton.error(own, *rest) < 1e-9

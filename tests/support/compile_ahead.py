@@ -14,13 +14,24 @@ import occupancy
 MDP = occupancy.environments.riverswim(states=3, horizon=3)
 
 
-def projected(polytope, regularizer):
-    cost = torch.ones(polytope.point_shape, dtype=torch.float64, requires_grad=True)
-    occupancy.BregmanProjection(regularizer)(polytope, cost).square().sum().backward()
+def projected(polytope, regularizer, scale=1.0, **options):
+    cost = scale * torch.rand(polytope.point_shape, dtype=torch.float64)
+    layer = occupancy.BregmanProjection(regularizer)
+    layer(polytope, cost.requires_grad_(), **options).square().sum().backward()
 
 
 def layered():
-    for regularizer in (occupancy.Entropy(), occupancy.PolicyEntropy(), occupancy.Quadratic()):
+    """Wide layers iterate. Huge costs need the central path, scaled masses and an exact start."""
+    wide = occupancy.environments.riverswim(states=40, horizon=3)
+    projected(wide.polytope(), occupancy.Entropy(), 1e9)
+    box = occupancy.BoxPolytope(MDP.layout, 0.9 * MDP.kernel, 1.1 * MDP.kernel)
+    projected(
+        box, occupancy.Entropy(), constraints=(torch.ones(1, *box.point_shape).double(), [9.0])
+    )
+
+
+def short_cuts():
+    for regularizer in (occupancy.PolicyEntropy(), occupancy.Quadratic()):
         projected(MDP.polytope(), regularizer)
     kernel = torch.eye(2, dtype=torch.float64).expand(2, 2, 2)
     projected(occupancy.L1Ball(kernel, 0.1, 0, horizon=2), occupancy.Entropy())
@@ -43,5 +54,6 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         other = pool.submit(the_rest)
         layered()
+        short_cuts()
         other.result()
     occupancy.run(MDP, agents.RobustOMD(MDP.layout, 5), 5)

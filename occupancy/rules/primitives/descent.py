@@ -13,7 +13,7 @@ from occupancy.projection import _operators as operators
 from occupancy.projection._executors import is_too_small
 from occupancy.projection._failure import failure
 from occupancy.projection.solver.constants import BARRIER, FELL_BACK, ITERATIONS
-from occupancy.projection.solver.layered.executor import FIRST_STATE
+from occupancy.projection.solver.layered.executor import FIRST_STATE, NO_CONSTRAINTS
 from occupancy.projection.solver.layered.records import (
     Answers,
     Guesses,
@@ -250,7 +250,7 @@ def _traced(
     listed = Pattern._make([*arrays, pattern.stride, 0])
     members = Members(listed, lower, upper, FIRST_STATE, int(boxed), _SLACK)
     centre = guess if centred else absent
-    objectives = Objectives(cost, 1, centre, stacked, np.array(powers), _TOLERANCE)
+    objectives = Objectives(cost, 1, centre, stacked, np.array(powers), _TOLERANCE, *NO_CONSTRAINTS)
     earlier = iterate.potential
     potential = None if earlier is None else tracer.fresh(Like(earlier.shape))
 
@@ -258,7 +258,9 @@ def _traced(
         return absent if table is None else table.view(1, -1)
 
     guesses = Guesses(guess, one_row(earlier))
-    answers = Answers._make(map(one_row, (log_q, potential, None, policy, report, tally, None)))
+    answers = Answers._make(
+        map(one_row, (log_q, potential, None, policy, report, tally, None, None))
+    )
     room = Workspace(tracer.workspace(setup), setup.bounds, setup.tape_bounds, setup.iterate_below)
     alone = np.zeros(0, WHOLE)
     tracer.emit(project, members, objectives, guesses, answers, alone, room, error=error)

@@ -147,16 +147,18 @@ def lumped_box(
 def split_rows(starts: Array, lower: Array, upper: Array, log_mass: Array, out: Array) -> None:
     """A guess for each entry: its row's mass `[L, pairs]`, shared as the intervals' middles are.
 
-    A row that could not be reached gets the least mass of its layer, which is that of a row of
-    which nothing is known.
+    A row that could not be reached gets a little more than its layer's typical mass. Too light a
+    guess would make its state look cheap, and draw all the mass to it.
     """
     horizon, pairs = log_mass.shape
     for k in range(horizon):
-        least = 0.0
+        summed, count = 0.0, 0
         for known in log_mass[k]:
-            least = known if -math.inf < known < least else least
+            summed, count = (summed + known, count + 1) if known > -math.inf else (summed, count)
+        typical = min(summed / max(count, 1) + 0.4, 0.0)
         for row in range(k * pairs, (k + 1) * pairs):
-            total, mass = 0.0, max(log_mass[k, row - k * pairs], least)
+            total, mass = 0.0, log_mass[k, row - k * pairs]
+            mass = mass if mass > -math.inf else typical
             for link in range(starts[row], starts[row + 1]):
                 total += lower[link] + upper[link]
             for link in range(starts[row], starts[row + 1]):

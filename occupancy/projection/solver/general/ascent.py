@@ -91,9 +91,8 @@ class Ascent:
         is_new: the prices have just jumped, and the next step predicts the answer from the last.
     """
 
-    def __init__(self, count: int, may_scale: bool = True, is_wary: bool = False) -> None:
+    def __init__(self, count: int, is_wary: bool = False) -> None:
         self.is_wary = is_wary
-        self._least_scale = _LEAST_SCALE if may_scale else 1.0
         self.scale, self.factor, self.turns = 1.0, 1.0, 0
         self.direction, self._tangent = np.zeros(count), np.zeros(count)
         # In bits of the scale: the next cut, the next growth, and one that is on trial.
@@ -113,7 +112,7 @@ class Ascent:
         self.direction[:], self._bracket = 0.0, [0.0, math.inf]
 
     def _cut(self) -> None:
-        if self.scale > self._least_scale:
+        if self.scale > _LEAST_SCALE:
             self.factor, self._fall = 2.0**-self._fall, min(2 * self._fall, _MOST_RISE)
 
     def rescale(self) -> None:

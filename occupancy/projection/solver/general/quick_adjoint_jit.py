@@ -23,8 +23,8 @@ from occupancy.projection.solver.general.quick_jit import (
     dot,
     fill_border,
     load_member,
-    relax,
 )
+from occupancy.projection.solver.relax_jit import relax
 from occupancy.projection.solver.terms_jit import term_price
 
 

@@ -35,6 +35,7 @@ from occupancy.projection.solver.general.chains_jit import (
     play,
     reach,
 )
+from occupancy.projection.solver.relax_jit import relax
 from occupancy.projection.solver.terms_jit import term_price
 
 _MOST_PASSES = 40
@@ -105,25 +106,6 @@ def fill_border(net: Network, own: Scratch, work: Work, give: Array, usage: Arra
         for j in range(k + 1):
             work.border[k, j] = work.border[j, k] = dot(own, work.rows[5], work.reduced[j])
     return size
-
-
-@step
-def relax(border: Array) -> bool:
-    """Gauss and Seidel's method. The last three rows are the right side, a floor and the answer."""
-    side, floor, found = border[-3], border[-2], border[-1]
-    found[:] = 0.0
-    for _ in range(300):
-        moved = size = 0.0
-        for k in range(len(side)):
-            rest = side[k]
-            for j in range(len(side)):
-                rest -= border[k, j] * found[j] if j != k else 0.0
-            new, unit = max(rest / (border[k, k] + 1e-300), floor[k]), math.sqrt(border[k, k])
-            moved, size = moved + unit * abs(new - found[k]), size + unit * abs(new)
-            found[k] = new
-        if moved <= 1e-14 * size:
-            return True
-    return False
 
 
 @step

@@ -10,7 +10,8 @@ in triple precision.
 
 from typing import NamedTuple
 
-from occupancy._base.jit import YES, Array, inlined, step
+from occupancy._base.jit import Array, inlined, step
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy._graph.links_jit import gather, scatter
 from occupancy.projection.solver.constants import ADJOINT_TOLERANCE, FREE, LEAST_NORM
@@ -27,7 +28,7 @@ from occupancy.projection.solver.layered.records import (
 )
 from occupancy.projection.solver.layered.rows import linearise, split_mass
 from occupancy.projection.solver.layered.start import write_potentials
-from occupancy.projection.solver.layered.system import linearise_flow
+from occupancy.projection.solver.layered.system import FOR_TAPE, linearise_flow
 from occupancy.projection.solver.terms_jit import price_at
 
 
@@ -51,7 +52,7 @@ def _note_entries(solver: LayeredSolver, q: Array, log_q: Array, tape: Tape) -> 
                 note.force += stiffness - price
 
 
-@step
+@on_demand
 def record_tape(solver: LayeredSolver, links: int, q: Array, log_q: Array, tape: Tape) -> None:
     traits, flow, system = solver.traits, solver.flow, tape.system
     if traits.boxed:
@@ -62,7 +63,7 @@ def record_tape(solver: LayeredSolver, links: int, q: Array, log_q: Array, tape:
         system.successor[link] = flow.successor[link]
     for link in range(0 if traits.boxed else links):
         system.response[link] = flow.share[link]
-    linearise_flow(traits, flow, 0.0, YES, system, solver.algebra.right_side)
+    linearise_flow(traits, flow, 0.0, FOR_TAPE, system, solver.algebra.right_side)
     system.header[ROWS] = flow.rows.size
     for row in flow.rows:
         note = tape.row_notes[row.slot]

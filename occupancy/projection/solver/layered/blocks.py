@@ -8,6 +8,7 @@ import numpy as np
 
 from occupancy._base.jit import Array, inlined, step
 from occupancy._base.lanes import LANES, fused, load, spread, store, total
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy.projection.solver.layered.records import (
     BOXED,
@@ -121,7 +122,7 @@ def _eliminate(algebra: LinearMemory, layer: int, width: int, before: int) -> No
             store(behind, (i, j), -load(product, (i, j)))
 
 
-@step
+@on_demand
 def factorise(system: NewtonSystem, algebra: LinearMemory) -> None:
     """Assemble the matrix and eliminate the layers from last to first."""
     _assemble(system, algebra)
@@ -159,7 +160,7 @@ def _add_times(
         parts[to, i] += sign * total(sums)
 
 
-@step
+@on_demand
 def substitute(algebra: LinearMemory, width: int, transposed: bool, solution: Array) -> None:
     """Solve the factorised system, or its transpose, for `algebra.right_side`."""
     blocks, parts, horizon = algebra.blocks, algebra.parts, algebra.blocks.shape[1]

@@ -3,6 +3,7 @@
 import math
 
 from occupancy._base.jit import Array, step
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy._graph.links_jit import gather, scatter
 from occupancy.projection.solver.layered.records import Flow, Traits
@@ -81,7 +82,7 @@ def _respond_in_proportion(traits: Traits, flow: Flow) -> None:
         row.anchor = math.log(row.anchor)
 
 
-@step
+@on_demand
 def anchor_at_centre(traits: Traits, flow: Flow) -> None:
     """A kernel that loses mass can leave a state orders of magnitude less than its even share."""
     if traits.barrier and not traits.stochastic:

@@ -33,6 +33,8 @@ from occupancy.projection.solver.problem import Answer, Problem, Settings, weigh
 
 TRAILER = 2  # a tape ends with the two counts that it was laid out for
 FIRST_STATE = np.ones((1, 1))
+NO_CONSTRAINTS = np.empty((1, 0, 0)), np.empty((1, 0))
+_MOST_CONSTRAINTS = 32
 _BACKWARD_SHARE = 0.3  # of a solve's time
 _latest: list[Any] = [(None, ())]
 
@@ -47,8 +49,14 @@ def pattern_arguments(pattern: Pattern) -> Pattern:
 
 
 def takes(problem: Problem) -> bool:
+    """With no constraints. Only such a problem's tape is this executor's own."""
     is_plain = problem.discount is None and problem.usage is None and not problem.is_ball
     return is_plain and min(problem.powers) >= 0 and max(problem.powers) <= ENTROPY
+
+
+def takes_with_border(problem: Problem, settings: Settings) -> bool:
+    is_taken = settings.backend == "numba" and 0 < problem.constraints <= _MOST_CONSTRAINTS
+    return is_taken and takes(problem._replace(usage=None))
 
 
 def tape_size(setup: Setup) -> int:
@@ -72,8 +80,13 @@ def solve(problem: Problem, settings: Settings, taped: bool, least_tape: int) ->
     )
     places = None if problem.places is None else as_contiguous(problem.places)
     weights = np.ascontiguousarray(weights_of_points(as_contiguous(problem.weights), places))
+    count, constraints, multipliers = problem.constraints, NO_CONSTRAINTS, absent
+    if problem.usage is not None and problem.budget is not None:
+        usage = as_contiguous(problem.usage).reshape(-1, count, points)
+        constraints = usage, np.minimum(as_contiguous(problem.budget), 1e300)
+        multipliers = np.zeros((members, count))
     counts = count_links(problem.pattern, lower.shape[1], upper)
-    setup = set_up(problem.pattern, boxed, len(powers), *counts)
+    setup = set_up(problem.pattern, boxed, len(powers), *counts, count)
     pattern, terms = pattern_arguments(problem.pattern), np.array(powers)
     report, failures = np.empty((members, REPORT_SIZE)), []
     q, log_q, tape = np.empty((members, points)), np.empty((members, points)), absent
@@ -82,9 +95,11 @@ def solve(problem: Problem, settings: Settings, taped: bool, least_tape: int) ->
         tape[:, -TRAILER:] = counts
 
     polytopes = Members(pattern, lower, upper, start, int(boxed), settings.slack)
-    objectives = Objectives(cost, int(per_row), log_center, weights, terms, settings.tolerance)
+    objectives = Objectives(
+        cost, int(per_row), log_center, weights, terms, settings.tolerance, *constraints
+    )
     guesses = Guesses(log_guess, absent)
-    answers = Answers(log_q, absent, q, absent, report, no_tally, tape)
+    answers = Answers(log_q, absent, q, absent, report, no_tally, tape, multipliers)
 
     def work(queue: np.ndarray) -> None:
         room = Workspace(workspace(setup), setup.bounds, setup.tape_bounds, setup.iterate_below)
@@ -93,8 +108,8 @@ def solve(problem: Problem, settings: Settings, taped: bool, least_tape: int) ->
     from_queue(work, members, setup.microseconds)
     if any(failures):
         has_failed = report[:, STATUS] != SOLVED
-        log_q[has_failed] = q[has_failed] = np.nan
-    return Answer(*map(torch.from_numpy, (q, log_q, absent, report, tape)))
+        log_q[has_failed] = q[has_failed] = multipliers[has_failed] = np.nan
+    return Answer(*map(torch.from_numpy, (q, log_q, multipliers, report, tape)))
 
 
 def backward(problem: Problem, tapes: Tensor, seeds: Any, sizes: list[int]) -> list[Any]:

@@ -3,6 +3,7 @@
 import math
 
 from occupancy._base.jit import Array, inlined, step
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy.projection.solver.constants import (
     LEAST_LOG_OUTFLOW,
@@ -19,20 +20,16 @@ INFLOW, FEASIBLE = range(2)
 
 
 @step
-def _needs_scales(traits: Traits, states: Array, rows: Array) -> bool:
-    """Leaves each state's largest ln mass in `log_surplus`, as a known kernel's move has."""
+def _needs_scales(states: Array) -> bool:
+    """A move has left each state's largest ln mass in `log_surplus`."""
     needed = False
     for state in states:
         state.log_scale = 0.0
-        if traits.boxed:
-            state.log_surplus = -math.inf
-            for row in owned(rows, state):
-                state.log_surplus = max(state.log_surplus, row.log_mass)
         needed |= state.first < state.last and state.log_surplus < _LEAST_PLAIN_LOG_MASS
     return needed
 
 
-@step
+@on_demand
 def _choose_scales(traits: Traits, flow: Flow) -> None:
     """Give each state a unit of its own size, so that no flow that matters underflows."""
     states, width = flow.states, traits.width
@@ -56,7 +53,7 @@ def _choose_scales(traits: Traits, flow: Flow) -> None:
 
 
 @inlined
-def _secant(ratio: float, steepness: float) -> float:
+def secant_of(ratio: float, steepness: float) -> float:
     """The secant's slope over the tangent's, from a state's outflow to its feasible mass."""
     if steepness == 1.0 or ratio == 1.0:
         return ratio
@@ -96,7 +93,7 @@ def _set_ratio(
     ratio = feasible / state.outflow
     gap = _gap(state, ratio, scaled)
     state.inflow, state.ratio = inflow, min(max(ratio, 1.0 / limit), limit)
-    state.secant = _secant(state.ratio, traits.steepness)
+    state.secant = secant_of(state.ratio, traits.steepness)
     shown = gap if gap < limit else limit
     return shown, 0.0 if gap <= tolerance_at(traits, state) else shown
 
@@ -112,7 +109,7 @@ def _add_outflow(traits: Traits, state: Array, rows: Array, scaled: bool) -> Non
     state.outflow = outflow
 
 
-@step
+@on_demand
 def _balance_box(
     traits: Traits,
     states: Array,
@@ -143,7 +140,7 @@ def _balance_box(
     return worst, excess
 
 
-@step
+@on_demand
 def _balance_known(traits: Traits, flow: Flow, limit: float, scaled: bool) -> tuple[float, float]:
     states, rows, successor, share = flow.states, flow.rows, flow.successor, flow.share
     width, worst, excess = traits.width, 0.0, 0.0
@@ -185,7 +182,7 @@ def balance(traits: Traits, flow: Flow) -> tuple[float, bool]:
     limit, scaled = _BARRIER_LIMIT, False
     if not traits.barrier:
         limit = math.exp(min(MAX_LOG_PRICE_RATIO / traits.steepness, MAX_LOG_MASS_RATIO))
-        scaled = _needs_scales(traits, states, flow.rows)
+        scaled = _needs_scales(states)
     if scaled:
         _choose_scales(traits, flow)
     for number, state in enumerate(states):

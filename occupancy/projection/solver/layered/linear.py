@@ -20,6 +20,7 @@ import numpy as np
 
 from occupancy._base.jit import NO, YES, Array, inlined, step
 from occupancy._base.lanes import LANES, fused, load, spread, store, total
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy._graph.links_jit import gather, scatter
 from occupancy.projection.solver.constants import LOOSEST_FORCING
@@ -247,7 +248,7 @@ def _cycle(
     return residual
 
 
-@step
+@on_demand
 def iterate(
     system: NewtonSystem,
     algebra: LinearMemory,
@@ -289,7 +290,7 @@ STALLED, ITERATED, FACTORISED = range(3)
 def iterates(system: NewtonSystem) -> bool:
     """Decided by a member's own links, so that its answer does not depend on its batch."""
     links = np.int64(0)
-    for line in system.lines[: system.lines.size if system.header[ITERATE_BELOW] else 0]:
+    for line in system.lines[: system.nodes[-1].last if system.header[ITERATE_BELOW] else 0]:
         links += np.int64(line.last - line.first)
     return links < system.header[ITERATE_BELOW]
 
@@ -318,3 +319,14 @@ def solve_linear(
     factorise(system, algebra)
     substitute(algebra, system.header[WIDTH], transposed, solution)
     return FACTORISED
+
+
+@step
+def solve_again(
+    system: NewtonSystem, algebra: LinearMemory, how: int, forcing: float, solution: Array
+) -> None:
+    """For another right side, after `solve_linear` has said how it solved the first."""
+    if how == FACTORISED:
+        substitute(algebra, system.header[WIDTH], NO, solution)
+    else:
+        iterate(system, algebra, NO, forcing, 0.0, _CYCLES, solution)

@@ -3,6 +3,7 @@
 import math
 
 from occupancy._base.jit import Array, inlined, step
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy._graph.links_jit import column, slice_of, span
 from occupancy._graph.pattern import ROUNDING, Pattern
@@ -61,7 +62,7 @@ def _open_row(row: Array, index: int, slot: int, first: int, last: int) -> None:
     row.cost = row.free_share = row.compliance = 0.0
 
 
-@step
+@on_demand
 def load_box(
     pattern: Pattern, lower: Array, upper: Array, start: Array, slack: float, flow: Flow
 ) -> Loaded:
@@ -133,7 +134,7 @@ def _store_row(
     return status
 
 
-@step
+@on_demand
 def load_kernel(
     pattern: Pattern, kernel: Array, start: Array, slack: float, stored_rows: Array, flow: Flow
 ) -> Loaded:

@@ -6,9 +6,8 @@ each solved exactly. What is left is to maximise a smooth concave function of th
 
 import math
 
-import numpy as np
-
-from occupancy._base.jit import NO, step
+from occupancy._base.jit import NO, inlined, step
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy._graph.links_jit import gather
 from occupancy.projection.solver.constants import (
@@ -22,41 +21,70 @@ from occupancy.projection.solver.constants import (
     RETREAT_OUTSIDE,
     UNDAMPED_STEPS,
 )
+from occupancy.projection.solver.layered.border import (
+    PUSH,
+    hold_multipliers,
+    step_multipliers,
+    take_step,
+    violation,
+)
 from occupancy.projection.solver.layered.flows import balance, imbalance, slope, slope_unit
 from occupancy.projection.solver.layered.linear import FACTORISED, ITERATED, STALLED, solve_linear
-from occupancy.projection.solver.layered.records import Flow, LayeredSolver, Traits
+from occupancy.projection.solver.layered.records import LayeredSolver
 from occupancy.projection.solver.layered.rows import respond, respond_known
-from occupancy.projection.solver.layered.system import linearise_flow
+from occupancy.projection.solver.layered.system import FOR_BORDER, FOR_STEP, linearise_flow
 
 _TIGHT_FORCING = 1e-10
 _ROUGHEST = 1e-4  # of a row's solve
 _FIRST_RESIDUAL = 1e-3  # a guess, on the low side
 _MAX_STALLS = 5
+_RUN = 256  # rows
+_NEARLY = 0.3  # a state's gap
 _JAMMED = 1e-5  # a step this short is a stall too
 
 
-@step
-def _move_box(traits: Traits, flow: Flow, length: float, is_first: bool) -> None:
-    direction = flow.step
-    for number, state in enumerate(flow.states):
-        for row in owned(flow.rows, state):
-            change = -direction[number]
-            for entry in owned(flow.entries, row):
-                rise, share, price = direction[entry.target], entry.share, entry.price
-                if is_first:
-                    entry.base_share, entry.base_price = share, price
-                else:
-                    share, price = entry.base_share, entry.base_price
-                entry.share, entry.price = share, price + length * rise
-                change += share * rise
+@inlined
+def _move_rows(solver: LayeredSolver, number: int, length: float, is_first: bool) -> None:
+    flow, is_barrier, is_pushed = solver.flow, solver.traits.barrier, solver.border.budget.size > 0
+    direction, push = flow.step, solver.border.points[PUSH]
+    for row in owned(flow.rows, flow.states[number]):
+        change = -direction[number]
+        for entry in owned(flow.entries, row):
+            rise, share, price = direction[entry.target], entry.share, entry.price
+            if is_pushed:
+                rise += push[entry.slot]
             if is_first:
-                row.base_level = row.level
-                row.base_mass = row.mass if traits.barrier else row.log_mass
-            row.level = row.base_level + length * change
-            row.mass = row.log_mass = row.base_mass  # whichever of the two is in use
+                entry.base_share, entry.base_price = share, price
+            else:
+                share, price = entry.base_share, entry.base_price
+            entry.share, entry.price = share, price + length * rise
+            change += share * rise
+        if is_first:
+            row.base_level = row.level
+            row.base_mass = row.mass if is_barrier else row.log_mass
+        row.level = row.base_level + length * change
+        row.mass = row.log_mass = row.base_mass  # whichever of the two is in use
 
 
-@step
+@on_demand
+def _move_box(solver: LayeredSolver, length: float, is_first: bool, accuracy: float) -> bool:
+    """In runs of states that stay in the cache."""
+    flow, is_inside = solver.flow, True
+    begun, count = 0, solver.traits.horizon * solver.traits.width
+    for number in range(count):
+        _move_rows(solver, number, length, is_first)
+        rows = flow.rows[flow.states[begun].first : flow.states[number].last]
+        if rows.size >= _RUN or number + 1 == count:
+            is_inside = is_inside and respond(solver, rows, NO, accuracy)
+            for state in flow.states[begun : begun if solver.traits.barrier else number + 1]:
+                state.log_surplus = -math.inf
+                for row in owned(flow.rows, state):
+                    state.log_surplus = max(state.log_surplus, row.log_mass)
+            begun = number + 1
+    return is_inside
+
+
+@on_demand
 def _move_known(solver: LayeredSolver, length: float, is_first: bool) -> bool:
     traits, flow, lines, is_inside = solver.traits, solver.flow, solver.system.lines, True
     for number, state in enumerate(flow.states):
@@ -80,34 +108,46 @@ def _move(solver: LayeredSolver, length: float, is_first: bool, accuracy: float)
     """
     if not solver.traits.boxed:
         return _move_known(solver, length, is_first)
-    _move_box(solver.traits, solver.flow, length, is_first)
-    return respond(solver, solver.flow.rows, NO, accuracy)
+    return _move_box(solver, length, is_first, accuracy)
 
 
 @step
-def _find_direction(solver: LayeredSolver, damping: float, forcing: float) -> int:
-    """Set each state's step and, over a known kernel, each row's `expected` step ahead."""
+def _find_direction(
+    solver: LayeredSolver, damping: float, forcing: float, with_border: bool
+) -> tuple[int, float]:
+    """Set each state's step and, over a known kernel, each row's `expected` rise of its price.
+
+    Returns how the system was solved, and the multipliers' part of the slope.
+    """
     traits, flow, system = solver.traits, solver.flow, solver.system
-    right_side, width = solver.algebra.right_side, traits.width
-    if not linearise_flow(traits, flow, damping, NO, system, right_side):
+    right_side, width, of_border = solver.algebra.right_side, traits.width, 0.0
+    if solver.border.budget.size:
+        hold_multipliers(solver)
+    purpose = FOR_BORDER if with_border else FOR_STEP
+    if not linearise_flow(traits, flow, damping, purpose, system, right_side):
         flow.step[:] = math.nan
-        return STALLED
+        return STALLED, of_border
     for number, state in enumerate(flow.states):
         right_side[number] *= imbalance(state)
-    how = solve_linear(system, solver.algebra, False, forcing, ENOUGH, flow.step)
-    if how == FACTORISED and not traits.boxed:  # the iteration leaves those by itself
+    how = solve_linear(system, solver.algebra, NO, forcing, ENOUGH, flow.step)
+    if with_border:
+        of_border = step_multipliers(solver, how, forcing)
+    if (how == FACTORISED or with_border) and not traits.boxed:  # the iteration leaves those
         for number in range(traits.horizon * width):
             node, ahead = system.nodes[number], onward(flow.step, (number // width + 1) * width)
-            for line in owned(system.lines, node):
+            for slot in range(node.first, node.last):
+                line = system.lines[slot]
                 line.expected = gather(line, flow.successor, flow.share, line.first, ahead)
-    return how
+                line.expected += solver.border.points[PUSH, slot] if with_border else 0.0
+    return how, of_border
 
 
 @step
 def _line_search(
     solver: LayeredSolver, length: float, unit: float, first_slope: float, residual: float
-) -> tuple[bool, float, float, bool]:
-    """Backtrack from this length. Returns success, the length, and what `balance` found there.
+) -> tuple[bool, float, float, bool, float]:
+    """Backtrack from this length. Returns success, the length, and what `balance` and `violation`
+    found there.
 
     Rows are solved only as well as the step can be, which about squares the residual.
     """
@@ -121,20 +161,24 @@ def _line_search(
             length *= RETREAT_OUTSIDE
             continue
         residual, converged = balance(traits, flow)
+        is_bordered = solver.border.budget.size > 0
+        error, of_border = violation(solver, length) if is_bordered else (0.0, 0.0)
         if converged and accuracy > finest:
             accuracy = finest
         elif (
-            converged
+            (converged and error <= 1.0)
             or first_slope <= 0.0
-            or slope(traits, flow.states, flow.step, unit) >= -OVERSHOOT * first_slope
+            or slope(traits, flow.states, flow.step, unit) + of_border >= -OVERSHOOT * first_slope
         ):
             for number, state in enumerate(flow.states):
                 flow.potential[number] += length * flow.step[number]
                 state.path_length += abs(length * flow.step[number])
-            return True, length, residual, converged
+            if is_bordered:
+                take_step(solver, length)
+            return True, length, residual, converged and error <= 1.0, error
         else:
             length *= RETREAT
-    return False, 0.0, math.inf, False
+    return False, 0.0, math.inf, False, 0.0
 
 
 @step
@@ -147,16 +191,18 @@ def _next_damping(damping: float, length: float) -> float:
     return damping
 
 
-@step
-def newton(solver: LayeredSolver, patience: int | np.int64) -> tuple[bool, int, float]:
+@on_demand
+def newton(solver: LayeredSolver, patience: int) -> tuple[bool, int, float]:
     """Solve from a start. Returns whether the flows balance, the steps taken and the residual."""
     traits, flow = solver.traits, solver.flow
     flow.step[:] = 0.0
+    if solver.border.budget.size:
+        hold_multipliers(solver)
     length = damping = unit = first_slope = 0.0  # a step of no length lets the rows respond
     iterations = stalls = undamped_until = 0
     residual = _FIRST_RESIDUAL
     while True:
-        found, length, residual, converged = _line_search(
+        found, length, residual, converged, error = _line_search(
             solver, length, unit, first_slope, residual
         )
         if (
@@ -169,10 +215,12 @@ def newton(solver: LayeredSolver, patience: int | np.int64) -> tuple[bool, int, 
         stalls += iterations > 0 and length < _JAMMED
         if converged or not found or iterations == patience or stalls >= _MAX_STALLS:
             return converged, iterations, residual
-        unit, how = slope_unit(traits, flow.states), STALLED
+        # The multipliers wait until the flows nearly balance, or their step would be a guess.
+        with_border = error > 0.25 and residual < _NEARLY and damping == 0.0
+        unit, how = 0.0 if with_border else slope_unit(traits, flow.states), STALLED
         for forcing in (min(LOOSEST_FORCING, residual), _TIGHT_FORCING):
-            how = _find_direction(solver, damping, forcing)
-            first_slope = slope(traits, flow.states, flow.step, unit)
+            how, of_border = _find_direction(solver, damping, forcing, with_border)
+            first_slope = slope(traits, flow.states, flow.step, unit) + of_border
             if how != ITERATED or first_slope > 0.0:  # a rough direction may lead downhill
                 break
         iterations, stalls, length = iterations + 1, stalls + (how == STALLED), 1.0

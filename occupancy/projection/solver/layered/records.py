@@ -68,10 +68,11 @@ ROW = _record(
 # log_surplus  ln of the largest flow in over the largest flow out, where scales are in use
 # ratio        its mass if the policy were played from the start, over its outflow; clamped
 # secant       the factor on its curvature that follows from the ratio
+# intake       the like, on the curvature of a box's entries that lead to it
 STATE = _record(
     "first last",
     "reachable",
-    "source rebate offset path_length log_scale log_surplus inflow outflow ratio secant",
+    "source rebate offset path_length log_scale log_surplus inflow outflow ratio secant intake",
 )
 
 # A stored row of a known kernel: its slice of the links, once it has been read.
@@ -125,6 +126,8 @@ class Objectives(NamedTuple):
     weights: Array  # [members or 1, points or 1, terms]
     powers: Array
     tolerance: float
+    usage: Array  # G, as [members or 1, K, points]
+    budget: Array
 
 
 class Guesses(NamedTuple):
@@ -144,6 +147,7 @@ class Answers(NamedTuple):
     report: Array
     tally: Array  # adds up solves, steps and fallbacks
     tape: Array
+    multipliers: Array
 
 
 class Workspace(NamedTuple):
@@ -218,6 +222,17 @@ class LinearMemory(NamedTuple):
     right_side: Array
 
 
+class Border(NamedTuple):
+    """One member's K constraints, and the memory that `border.py` needs for them."""
+
+    usage: Array
+    budget: Array
+    multipliers: Array
+    points: Array  # [a few + 2 K, live points]
+    potentials: Array  # [K + 1, states]: those that balance each constraint's prices
+    small: Array  # [K + a few, K]
+
+
 class LayeredSolver(NamedTuple):
     """One member's problem, and the memory to solve it in."""
 
@@ -228,6 +243,7 @@ class LayeredSolver(NamedTuple):
     flow: Flow
     system: NewtonSystem
     algebra: LinearMemory
+    border: Border
     bench: Array  # eight rows of a box, side by side
     raised: Array  # the weights of a stage of the central path
     path: Array  # [rows, 2]: ln mass at the last two stages

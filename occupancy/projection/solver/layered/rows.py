@@ -11,6 +11,7 @@ import numpy as np
 
 from occupancy._base.jit import Array, inlined, step
 from occupancy._base.lanes import LANES
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import owned
 from occupancy._base.wide import plus, rounded
 from occupancy._graph.pattern import ROUNDING
@@ -164,7 +165,7 @@ def linearise(traits: Traits, row: Array, entries: Array, weights: Array, powers
     return level
 
 
-@step
+@on_demand
 def search_mass(traits: Traits, row: Array, entries: Array, weights: Array, powers: Array) -> bool:
     """Bracketed Newton on ln mass, with the shares solved exactly at each point."""
     if traits.barrier:
@@ -218,7 +219,7 @@ def log_mass_of(traits: Traits, row: Array) -> float:
     return math.log(row.mass) if traits.barrier else row.log_mass
 
 
-@step
+@on_demand
 def respond(solver: LayeredSolver, rows: Array, hold_mass: bool, accuracy: float) -> bool:
     """Minimise the Lagrangian over these rows of a box, to this relative accuracy or better.
 

@@ -53,14 +53,18 @@ def count_links(pattern: Pattern, values: int, upper: np.ndarray | None = None) 
     return stored, stored * (pattern.row_of.shape[0] if pattern.stride else 1)
 
 
-def set_up(pattern: Pattern, boxed: bool, terms: int, stored: int, played: int) -> Setup:
+def set_up(
+    pattern: Pattern, boxed: bool, terms: int, stored: int, played: int, constraints: int = 0
+) -> Setup:
     """`stored` and `played` come from `count_links`."""
     shape, listed = tuple(pattern.row_of.shape), pattern.starts.shape[0]
     rows = 0 if boxed else listed or shape[0] * shape[1] * shape[2]
     arrivals = 0 if boxed else min(played, _LARGEST_ARRIVALS)
     links = max(played if boxed else stored, 1)
     blocks, iterate_below = choice(shape)
-    sizes = Sizes(shape, boxed, rows, links, arrivals, terms, blocks, iterate_below > 0)
+    sizes = Sizes(
+        shape, boxed, rows, links, arrivals, terms, constraints, blocks, iterate_below > 0
+    )
     return _laid_out(sizes, iterate_below)
 
 

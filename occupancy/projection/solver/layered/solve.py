@@ -9,6 +9,8 @@ import numpy as np
 
 from occupancy._base.jit import Array, inlined, solver_entry_point, step
 from occupancy._base.lanes import LANES
+from occupancy._base.on_demand import on_demand
+from occupancy._base.references import by_reference
 from occupancy._base.threads_jit import next_member
 from occupancy._base.views import flat_from, owned, section
 from occupancy.projection.solver.constants import (
@@ -29,6 +31,7 @@ from occupancy.projection.solver.constants import (
 )
 from occupancy.projection.solver.layered.adjoint import record_tape
 from occupancy.projection.solver.layered.barrier import FIELDS
+from occupancy.projection.solver.layered.border import forget_multipliers, load_border
 from occupancy.projection.solver.layered.centre import anchor_at_centre
 from occupancy.projection.solver.layered.load import (
     describe,
@@ -73,6 +76,7 @@ from occupancy.projection.solver.layered.workspace import (
     WEIGHTS,
     WIDE,
     algebra_in,
+    border_in,
     flow_in,
     system_in,
     tape_in,
@@ -103,7 +107,7 @@ def _raise_weights(solver: LayeredSolver, factor: float, floor: float) -> None:
     finish_rows(solver.traits, flow.rows, flow.entries)
 
 
-@step
+@on_demand
 def _follow_path(solver: LayeredSolver, cost_range: float) -> Outcome:
     """Start with equal weights that dwarf the costs. Let them part, then shrink them, by stages.
 
@@ -121,7 +125,11 @@ def _follow_path(solver: LayeredSolver, cost_range: float) -> Outcome:
     for _ in range(MAX_PATH_STEPS):
         _raise_weights(solver, min(1.0 / scale, max(cost_range, 1.0)), least / scale)
         stage = traits if scale == 1.0 else rough
-        eased = LayeredSolver(stage, solver.costs, solver.powers, solver.raised, *solver[4:])
+        memory = (solver.flow, solver.system, solver.algebra, solver.border, solver.bench)
+        rest = (solver.raised, solver.path, solver.wide)
+        eased = by_reference(
+            LayeredSolver(stage, solver.costs, solver.powers, solver.raised, *(memory + rest))
+        )
         patience = LONGEST_STAGE if reached > 0.0 and growth > 1.5 else MAX_ITERATIONS
         start(eased, solver.flow.step[:0])
         solved, steps, residual = newton(eased, patience)
@@ -163,7 +171,7 @@ def _make_optimal(solver: LayeredSolver, residual: float) -> Outcome:
         for row in solver.flow.rows:
             row.anchor = log_mass_of(solver.traits, row)
         exact_start(solver)
-        balanced, steps, residual = newton(solver, np.int64(MAX_ITERATIONS))
+        balanced, steps, residual = newton(solver, MAX_ITERATIONS)
         iterations += steps
     return False, iterations, residual
 
@@ -176,13 +184,15 @@ def solve(
     iterations, residual = 0, math.inf
     is_direct = solver.traits.steepness > 0.0 or cost_range <= DIRECT_ENTROPY_RANGE
     for way in range(_GUESS if warm else _CENTRE, _PATH + 1):
+        if solver.border.budget.size:  # those of a failed attempt may be wild
+            forget_multipliers(solver)
         if way == _PATH:
             solved, steps, residual = _follow_path(solver, cost_range)
         elif way == _GUESS or is_direct:
             if way == _CENTRE:
                 anchor_at_centre(solver.traits, solver.flow)
             start(solver, earlier if way == _GUESS else earlier[:0])
-            solved, steps, residual = newton(solver, np.int64(MAX_ITERATIONS))
+            solved, steps, residual = newton(solver, MAX_ITERATIONS)
         else:
             continue
         iterations += steps
@@ -194,7 +204,7 @@ def solve(
     return False, iterations, residual, warm
 
 
-@step
+@on_demand
 def _write_solution(traits: Traits, flow: Flow, log_q: Array, q: Array) -> None:
     """Write the exact occupancy of the policy and the kernel found. `q` may be empty."""
     log_q[:], q[:] = -math.inf, 0.0
@@ -250,8 +260,8 @@ def project(
     A centre, a guess and an answer may be one array.
     """
     pattern, lower, upper, start, _, slack = members
-    cost, per_row, log_center, weights, powers, tolerance = objectives
-    log_q, potential, q, policy, report, tally, tape = answers
+    cost, per_row, log_center, weights, powers, tolerance, usage, budget = objectives
+    log_q, potential, q, policy, report, tally, tape, multipliers = answers
     memory, bounds, tape_bounds, iterate_below = workspace
     row_of, boxed = pattern.row_of, members.boxed != 0
     horizon, width, _ = row_of.shape
@@ -291,14 +301,20 @@ def project(
         traits = Traits(horizon, width, boxed, stochastic, *describe(powers, tolerance))
         costs = Costs(cost[n], log_center[n], weights[n if len(weights) > 1 else 0], per_row != 0)
         own_system = NewtonSystem(system.header, system.nodes, system.lines[:rows], *system[3:])
-        solver = LayeredSolver(
-            traits, costs, powers, own_weights, flow, own_system, algebra, *scratch
+        given = (usage[n % len(usage)], budget[n % len(budget)], multipliers[n])
+        border = border_in(memory, bounds, given, links if boxed else rows, flow.states.size)
+        solver = by_reference(
+            LayeredSolver(
+                traits, costs, powers, own_weights, flow, own_system, algebra, border, *scratch
+            )
         )
         cost_range = load_costs(solver)
         if cost_range == math.inf:
             report[n, STATUS] = INVALID
             continue
         finish_rows(traits, flow.rows, flow.entries)
+        if budget.size:
+            load_border(solver)
         guess = guesses.log_q[n]
         warm = guess.size > 0 and load_guess(traits, flow.rows, flow.entries, guess)
         solved, steps, report[n, RESIDUAL], fell_back = solve(

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from occupancy._base.jit import YES, Array, inlined, step
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy._base.wide import (
     PRECISION,
@@ -25,6 +26,7 @@ from occupancy._base.wide import (
 )
 from occupancy._graph.links_jit import gather
 from occupancy.projection.solver.constants import FREE, LOG_NOISE, TRUSTED_BULK
+from occupancy.projection.solver.layered.border import CHARGE
 from occupancy.projection.solver.layered.load import centre_price, total_weight
 from occupancy.projection.solver.layered.records import Flow, LayeredSolver, Traits
 from occupancy.projection.solver.layered.repeats import UNREAD, gather_once
@@ -33,7 +35,7 @@ from occupancy.projection.solver.terms_jit import price_at
 
 _ROUGH_SHARES = 1e-3
 # Of a row's `safe_fall`, for the sake of an earlier potential. At 2 a bounded row may have a pole.
-_BOLD_FALL, _BOLD_FALL_UNDER_ENTROPY = 1.95, 20.0
+_BOLD_FALL, _BOLD_FALL_UNDER_ENTROPY = 1.95, 6.0
 
 
 @inlined
@@ -104,7 +106,7 @@ def level_state(rows: Array, wanted: float, reach: float) -> tuple[float, float,
     return lowest, rest, heaviest.anchor
 
 
-@step
+@on_demand
 def start(solver: LayeredSolver, earlier: Array) -> None:
     """Derive potentials, prices and levels from the costs and the rows' anchors.
 
@@ -167,6 +169,12 @@ def write_potentials(traits: Traits, flow: Flow, out: Array) -> None:
 _MAX_PIVOTS = 4
 
 
+@inlined
+def _cost_size(solver: LayeredSolver, point: Array) -> float:
+    border = solver.border
+    return abs(point.cost) + (border.points[CHARGE, point.slot] if border.budget.size else 0.0)
+
+
 @step
 def is_optimal(solver: LayeredSolver, exact: bool) -> bool:
     """`exact` says that the solve began with `exact_start`."""
@@ -183,12 +191,15 @@ def is_optimal(solver: LayeredSolver, exact: bool) -> bool:
             state = flow.states[number]
             for row in owned(flow.rows, state):
                 room = trusted * (row.stiffness + abs(row.level))
-                room -= bulk[number] + abs(row.anchor_level) + precision * abs(row.cost)
+                room -= bulk[number] + abs(row.anchor_level)
                 if traits.boxed:
                     for entry in owned(flow.entries, row):
-                        room -= entry.share * (bulk[entry.target] + precision * abs(entry.cost))
-                elif room < largest:
-                    room -= gather(row, flow.successor, flow.share, row.first, ahead)
+                        size = precision * _cost_size(solver, entry)
+                        room -= entry.share * (bulk[entry.target] + size)
+                else:
+                    room -= precision * _cost_size(solver, row)
+                    if room < largest:
+                        room -= gather(row, flow.successor, flow.share, row.first, ahead)
                 if not room >= 0.0:
                     return False
     return True
@@ -199,7 +210,10 @@ def _exact_cost(solver: LayeredSolver, rebate: float, row: Array, index: Array) 
     costs = solver.costs
     weight = total_weight(costs.weights, index if len(costs.weights) > 1 else 0)
     price = centre_price(solver.traits, costs, solver.powers, index, weight)
-    return plus(plus((price, 0.0, 0.0), -rebate), costs.cost[row.index if costs.per_row else index])
+    cost = plus(plus((price, 0.0, 0.0), -rebate), costs.cost[row.index if costs.per_row else index])
+    for k, multiplier in enumerate(solver.border.multipliers):
+        cost = plus_multiple(cost, multiplier, (solver.border.usage[k, index], 0.0, 0.0))
+    return cost
 
 
 @step
@@ -252,7 +266,7 @@ def _known_level(solver: LayeredSolver, rebate: float, row: Array, ahead: Array)
     return level
 
 
-@step
+@on_demand
 def exact_start(solver: LayeredSolver) -> None:
     """`start`, with no digit lost. Entries must hold the sides and shares of an earlier answer."""
     traits, flow, width = solver.traits, solver.flow, solver.traits.width

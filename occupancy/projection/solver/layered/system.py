@@ -13,10 +13,11 @@ arrivals too, and nothing is stored for each link of each layer.
 
 import math
 
-from occupancy._base.jit import Array, inlined, step
+from occupancy._base.jit import Array, inlined
+from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy.projection.solver.constants import FREE, LEAST_UNDIVIDED_MASS, MAX_SHORTAGE
-from occupancy.projection.solver.layered.flows import scaled_arrival
+from occupancy.projection.solver.layered.flows import scaled_arrival, secant_of
 from occupancy.projection.solver.layered.records import (
     DIVIDED,
     HORIZON,
@@ -25,6 +26,8 @@ from occupancy.projection.solver.layered.records import (
     NewtonSystem,
     Traits,
 )
+
+FOR_STEP, FOR_BORDER, FOR_TAPE = range(3)
 
 
 @inlined
@@ -56,22 +59,30 @@ def _linearise_entries(
 ) -> None:
     inverse = 1.0 / row.compliance if row.compliance > 0.0 else 0.0
     spread, total = row.free_share * inverse, 0.0
-    inverse = 1.0 if damping > 0.0 else inverse
     for link in range(row.first, row.last):
         entry = entries[link]
         gain = 1.0 * (entry.side != FREE) + entry.compliance * spread
-        arriving, compliance = entry.flow * units[entry.target], entry.compliance
+        arriving = entry.flow * units[entry.target]
+        compliance = entry.compliance * states[entry.target].intake
         if damping > 0.0:
             compliance += damping * _damping_compliance(traits, row, entry, states[entry.target])
         system.response[link], system.arrival[link] = entry.share * gain, arriving * gain
         system.sideways[link] = secant * arriving * compliance
-        system.soft[link] = entry.share * compliance * inverse
+        system.soft[link] = entry.share * compliance
         total += entry.share * compliance
-    for link in range(row.first, row.last if damping > 0.0 and total > 0.0 else row.first):
-        system.soft[link] /= total
+    inverse = 1.0 / total
+    for link in range(row.first, row.last if inverse < math.inf else row.first):
+        system.soft[link] *= inverse
 
 
-@step
+@inlined
+def _is_twin(flow: Flow, row: Array, line: Array) -> bool:
+    """Whether both lead to one and the same successor."""
+    is_single = (row.first + 1 == row.last) & (line.first + 1 == line.last)
+    return is_single and flow.successor[row.first] == flow.successor[line.first]
+
+
+@on_demand
 def weigh_arrivals(system: NewtonSystem) -> bool:
     """A known kernel's arrivals, from the ln masses in `expected`. False if there is no room."""
     width, place = system.header[WIDTH], 0
@@ -90,52 +101,66 @@ def weigh_arrivals(system: NewtonSystem) -> bool:
     return True
 
 
-@step
+@on_demand
 def linearise_flow(
-    traits: Traits, flow: Flow, damping: float, with_ends: bool, system: NewtonSystem, units: Array
+    traits: Traits, flow: Flow, damping: float, purpose: int, system: NewtonSystem, units: Array
 ) -> bool:
     """Describe the system at the point that was last balanced. False if there is no room.
 
-    `units` gets the factor on each state's flows. `with_ends` describes the last layer's entries
-    too, which no Newton step needs.
+    `units` gets the factor on each state's flows. Only a tape needs a line for each row of a box,
+    and the last layer's entries. Otherwise a state's rows share a line if they act alike.
     """
     states, inner = flow.states, (traits.horizon - 1) * traits.width
-    divided = traits.boxed
-    for state in states:
+    divided, merges = traits.boxed, traits.boxed and purpose != FOR_TAPE
+    for state in states[: 0 if divided else states.size]:
         if state.first < state.last:
             divided |= state.log_scale != 0.0 or _mass(state) < LEAST_UNDIVIDED_MASS
     system.header[DIVIDED] = divided
     for number, state in enumerate(states):
         node, units[number] = system.nodes[number], 0.0
-        node.first, node.last, node.diagonal, node.norm = state.first, state.last, 1.0, 1.0
+        node.diagonal = node.norm = state.intake = 1.0
         if state.first < state.last:
             units[number] = 1.0 / _mass(state) if divided else 1.0
             node.norm = _mass(state) * units[number] * traits.tolerance
             if number < traits.width or not traits.boxed:  # a box needs it at the start alone
                 node.log_unit = state.log_scale + math.log(_mass(state)) if divided else 0.0
+            if traits.boxed and purpose == FOR_STEP and state.inflow > state.outflow:
+                kept = max(state.outflow / state.inflow, 1.0 / MAX_SHORTAGE)
+                state.intake = secant_of(kept, traits.steepness)
 
+    count = 0
     for number, state in enumerate(states):
+        node, is_last = system.nodes[number], merges and number >= inner
+        node.first = node.last = count
         if state.first == state.last:
             continue
         diagonal, factor = 0.0, state.secant * units[number]
-        for slot in range(state.first, state.last):
-            row, line = flow.rows[slot], system.lines[slot]
+        for row in owned(flow.rows, state):
+            softness = 1.0 / row.stiffness
+            policy, curvature = factor * row.flow * softness, state.secant * softness
+            diagonal += policy
+            if merges and count > node.first:
+                line = system.lines[count - 1]
+                if is_last or _is_twin(flow, row, line):
+                    entry = flow.entries[row.first]
+                    arrival = line.curvature * system.arrival[line.first]
+                    system.arrival[line.first] = arrival + curvature * (
+                        entry.flow * units[entry.target]
+                    )
+                    line.policy, line.curvature = line.policy + policy, 1.0
+                    continue
+            line, count = system.lines[count], count + 1
             line.first, line.last = row.first, row.last
             line.place, line.index = row.first, row.index
-            softness = 1.0 / row.stiffness
-            line.policy = factor * row.flow * softness
-            line.curvature = state.secant * softness if divided else line.policy
-            diagonal += line.policy
-            if traits.boxed:
-                if number >= inner and not with_ends:  # where an episode ends has no potential
-                    continue
+            line.policy, line.curvature = policy, curvature if divided else policy
+            if traits.boxed and not is_last:  # where an episode ends has no potential
                 extra = 0.0 if row.pinned else damping
                 _linearise_entries(
                     traits, states, row, flow.entries, system, units, state.secant, extra
                 )
-            elif divided:
+            elif divided and not traits.boxed:
                 line.expected = math.log(row.mass) if traits.barrier else row.log_mass
-        system.nodes[number].diagonal, inverse = diagonal, 1.0 / diagonal
-        for line in owned(system.lines, state):
+        node.last, node.diagonal, inverse = count, diagonal, 1.0 / diagonal
+        for line in owned(system.lines, node):
             line.policy *= inverse
     return traits.boxed or not divided or weigh_arrivals(system)

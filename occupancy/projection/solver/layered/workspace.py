@@ -11,6 +11,7 @@ from occupancy._base.jit import Array, inlined
 from occupancy._base.lanes import LANES
 from occupancy._base.views import section
 from occupancy.projection.solver.layered.barrier import FIELDS
+from occupancy.projection.solver.layered.border import POINT_ROWS, SMALL_ROWS
 from occupancy.projection.solver.layered.records import (
     ENTRY,
     ENTRY_NOTE,
@@ -22,6 +23,7 @@ from occupancy.projection.solver.layered.records import (
     ROW_NOTE,
     STATE,
     STORED,
+    Border,
     Flow,
     LinearMemory,
     NewtonSystem,
@@ -38,6 +40,7 @@ class Sizes(NamedTuple):
     links: int  # of a box in all layers; of a known kernel, each once
     arrivals: int  # the links of a known kernel in all layers
     terms: int
+    constraints: int
     blocks: bool  # whether there is room for each linear solver
     iteration: bool
 
@@ -47,6 +50,7 @@ _HEADER, _NODES, _LINES, _SUCCESSOR, _RESPONSE, _ARRIVAL, _SIDEWAYS, _SOFT, _POT
 _ROW_NOTES, _ENTRY_NOTES = range(9, 11)
 _STATES, _ROWS, _ENTRIES, _STEP, _ARRIVED, STORED_ROWS, WEIGHTS, RAISED, PATH, WIDE = range(9, 19)
 BENCH, _BLOCKS, _TERMS, _PARTS, _BASIS, _SMALL, _RIGHT_SIDE = range(19, 26)
+_BORDER_POINTS, _BORDER_POTENTIALS, _BORDER_SMALL = range(26, 29)
 
 
 def _words(count: int, record: np.dtype) -> int:
@@ -83,7 +87,10 @@ def workspace_sections(sizes: Sizes) -> list[int]:
     sections[-3:] = [padded * height for height in sections[-3:]]
     vectors = sizes.iteration * (KRYLOV_VECTORS + 3)
     basis = vectors * _padded.py_func(states)  # type: ignore[attr-defined]
-    return [*sections, basis, vectors * (KRYLOV_VECTORS + 1), states]
+    sections += [basis, vectors * (KRYLOV_VECTORS + 1), states]
+    count = sizes.constraints
+    border = [(POINT_ROWS + 2 * count) * (entries or rows), (count + 1) * states]
+    return sections + [size * (count > 0) for size in (*border, (count + SMALL_ROWS) * count)]
 
 
 @inlined
@@ -132,6 +139,19 @@ def algebra_in(memory: Array, bounds: Array, width: int) -> LinearMemory:
         section(memory, bounds, _BASIS, np.float64, (_padded(right_side.size),)),
         section(memory, bounds, _SMALL, np.float64, (KRYLOV_VECTORS + 1,)),
         right_side,
+    )
+
+
+@inlined
+def border_in(memory: Array, bounds: Array, given: Array, points: int, states: int) -> Border:
+    """`given` holds the first three fields."""
+    return Border(
+        given[0],
+        given[1],
+        given[2],
+        section(memory, bounds, _BORDER_POINTS, np.float64, (max(points, 1),)),
+        section(memory, bounds, _BORDER_POTENTIALS, np.float64, (states,)),
+        section(memory, bounds, _BORDER_SMALL, np.float64, (max(given[1].size, 1),)),
     )
 
 

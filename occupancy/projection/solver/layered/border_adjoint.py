@@ -1,45 +1,31 @@
-"""Constraints on the layered executor, whose adjoint gives the border of Newton's system.
+"""The backward pass of the layered executor under constraints.
 
-A multiplier only adds to the costs. So each turn of the ascent is a warm solve of a step or two,
-and one solve with its last factors for each constraint that may bind. A member that this does not
-soon settle, or whose costs would lose digits, is left to the general executor.
+A multiplier only adds to the costs. So a warm solve at the answer's multipliers leaves a tape, and
+one adjoint for each constraint that binds gives the border of the system.
 """
 
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from occupancy._graph.pattern import ROUNDING
 from occupancy.projection.solver.constants import (
-    BUDGET_TOLERANCE,
-    ITERATIONS,
-    NOT_CONVERGED,
     SOLVED,
     STATUS,
 )
-from occupancy.projection.solver.general.ascent import Ascent, Survey, room_of
 from occupancy.projection.solver.general.multipliers import inner, mixed
 from occupancy.projection.solver.layered import executor as layered
 from occupancy.projection.solver.problem import (
     BUDGET,
     COST,
     USAGE,
-    Answer,
     Problem,
     Settings,
     weights_of_points,
 )
-from occupancy.projection.solver.terms import price_at, steepness_of
-
-_MOST_CONSTRAINTS, _MOST_TURNS = 32, 30
-
-
-def takes(problem: Problem, settings: Settings) -> bool:
-    is_layered = settings.backend == "numba" and layered.takes(problem._replace(usage=None))
-    return is_layered and 0 < problem.constraints <= _MOST_CONSTRAINTS
+from occupancy.projection.solver.terms import price_at
 
 
 class _AtMultipliers:
@@ -73,48 +59,11 @@ class _AtMultipliers:
         sizes = [self.problem.points * (table == COST) for table in range(USAGE)]
         return self.gradients((of_q, of_log_q), sizes)[COST]
 
-    def curvature(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """`[B, K, K]` and the responses, of the constraints that some member wants."""
+    def curvature(self, wanted: Tensor) -> Tensor:
+        """`[B, K, K]`, of the constraints that some member wants."""
         pairs = zip(self.usage, wanted.any(0).tolist(), strict=True)
         moves = torch.stack([self.response(use) if asked else 0 * self.q for use, asked in pairs])
-        return -self.usage.transpose(0, 1) @ moves.permute(1, 2, 0), moves
-
-
-def solve(problem: Problem, settings: Settings) -> Answer:
-    assert problem.budget is not None
-    members, budget = len(problem.cost), problem.budget.clamp_max(1e300)
-    ascents = [Ascent(problem.constraints, may_scale=False) for _ in range(members)]
-    values, steps = (problem.cost.new_zeros(members, *k) for k in ([problem.constraints], []))
-    running, chosen = torch.ones_like(values[:, 0], dtype=torch.bool), np.arange(values.shape[1])
-    for turns in range(_MOST_TURNS + 1):
-        border = _AtMultipliers(problem, settings, values)
-        q, sizes, answer = border.q, border.usage.abs(), border.answer
-        steps += answer.report[:, ITERATIONS] * running
-        excess, used = inner(border.usage, q) - budget, inner(sizes, q)
-        error = torch.where(values > 0, excess.abs(), excess)
-        is_met = border.is_sound & (error <= BUDGET_TOLERANCE * used).all(1)
-        running = border.is_sound & ~is_met & excess.isfinite().all(1)
-        if turns == _MOST_TURNS or not running.any():
-            break
-        curvature, moves = border.curvature(running[:, None] & ((values > 0) | (excess > 0)))
-        size = (inner(sizes.square(), q / border.stiffness) / used).nan_to_num(1e-30)
-        tables = [t.numpy() for t in (excess, error / (used + budget.abs()), values, size)]
-        changes, steepness = (moves / q).nan_to_num(0.0, 0.0, 0.0), steepness_of(problem.powers)
-        room = room_of(answer.log_q, q.new_zeros(1), sizes, used + budget.abs() + 1e-300)
-        for n in running.nonzero()[:, 0].tolist():
-            survey = [
-                *(t[n] for t in tables),
-                chosen,
-                curvature[n].numpy(),
-                changes[:, n],
-                room[n],
-                steepness,
-            ]
-            tables[2][n] = np.maximum(tables[2][n] + ascents[n].turn(Survey._make(survey)), 0.0)
-        problem = problem._replace(log_guess=answer.log_q)
-    answer.report[:, STATUS] = torch.where(is_met, SOLVED, NOT_CONVERGED)
-    answer.report[:, ITERATIONS] = steps
-    return answer._replace(multipliers=values, tape=answer.tape[:, :0])
+        return -self.usage.transpose(0, 1) @ moves.permute(1, 2, 0)
 
 
 def backward(
@@ -131,7 +80,7 @@ def backward(
         border.is_sound.all() and (border.answer.log_q - log_q).nan_to_num(0.0).abs().max() < 1e-8
     ):
         return None
-    curvature, _ = border.curvature(binds)
+    curvature = border.curvature(binds)
     unit = torch.where(binds, curvature.diagonal(0, 1, 2).rsqrt(), 0.0)
     curvature = unit[:, None] * curvature * unit[..., None] + torch.diag_embed((~binds).double())
     plain = inner(border.usage.square(), border.q / border.stiffness) * unit.square()
