@@ -30,11 +30,14 @@ test-newest:
 	rm -rf $(VENV)/newest
 	$(MAKE) test VENV=$(VENV)/newest PINS=/dev/null TORCH=torch
 
+# Two versions of numba would overwrite each other's compiled code.
+test-newest: export NUMBA_CACHE_DIR = $(abspath $(VENV))/newest/cache
+test-lowest: export NUMBA_CACHE_DIR = $(abspath $(VENV))/lowest/cache
 test-lowest: $(VENV)/.with-pins
 	$(BIN)/uv venv --allow-existing --seed --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/uv pip install --python $(VENV)/lowest --resolution lowest-direct -r pyproject.toml \
 		--extra gymnasium --extra hdf5 --extra joblib --extra submitit
-	$(BIN)/uv pip install --python $(VENV)/lowest --editable . mpmath pytest pytest-xdist 'setuptools>=70.1'
+	$(BIN)/uv pip install --python $(VENV)/lowest --editable . mpmath pytest pytest-xdist quantecon 'setuptools>=70.1'
 	OMP_NUM_THREADS=1 $(VENV)/lowest/bin/python tests/support/compile_ahead.py
 	OMP_NUM_THREADS=1 $(VENV)/lowest/bin/python $(PYTEST) $(QUICK) $(TESTS)
 

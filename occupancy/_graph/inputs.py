@@ -106,7 +106,7 @@ def checked_constraints(
     constraints: Any, flat: Callable[[Tensor], Tensor], most: int
 ) -> dict[str, Tensor]:
     """G, made `flat` and then joined with its axis K, and the budget, which may be `listed`."""
-    if not isinstance(constraints, tuple | list) or len(constraints) != 2:
+    if not isinstance(constraints, (tuple, list)) or len(constraints) != 2:  # torch 2.6 traces no |
         raise ValueError(
             f"constraints must be a pair (G, budget), got {type(constraints).__name__}"
         )

@@ -108,7 +108,7 @@ def named_values(message):
     [
         ("FrozenLake-v1", None, 100, 0.486, 0.0324),
         ("FrozenLake-v1", None, 10_000, 1.62, 0.0648),
-        ("CliffWalking-v1", 50, 10_000, 0.653, 0.0261),
+        (ended_models.CLIFF, 50, 10_000, 0.653, 0.0261),
         ("taxi", 16, 10_000, 7.38, 0.295),
     ],
 )

@@ -265,6 +265,7 @@ def test_the_benchmarks_run_on_a_device(monkeypatch, capsys):
     assert capsys.readouterr().out.count(str(device)) == 2
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace a record's _replace")
 @pytest.mark.parametrize("boxed", slow_after(1, [False, True]))
 def test_a_pass_over_layers_compiles_without_a_break(boxed, no_help_from_the_host, monkeypatch):
     rng, layer = np.random.default_rng(0), BregmanProjection(backend="torch")

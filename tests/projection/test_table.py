@@ -234,9 +234,9 @@ def test_the_value_its_derivatives_and_a_transform(kind, span, name, limits, bac
     torch.compiler.reset()
     if transform == "compile":
         traced = torch.compile(projection, fullgraph=True, backend="aot_eager")
-    else:  # torch 2.6 records the gradient only if the example needs it
+    else:  # torch 2.6 records the gradient only if the example needs it, and if it is not strict
         example = {key: table.requires_grad_() for key, table in moved(1e-2).items()}
-        traced = torch.export.export(projection, (example,)).module()
+        traced = torch.export.export(projection, (example,), strict=False).module()
     assert_close(with_gradients(traced, given, seed), (found, gradients))
 
 

@@ -1,8 +1,11 @@
 """An MDP from each source that can end an episode, and some whose absorbing states are no ends."""
 
+import gymnasium
+
 import occupancy
 from occupancy import environments
 
+CLIFF = "CliffWalking-v1" if "CliffWalking-v1" in gymnasium.registry else "CliffWalking-v0"
 _FILES = {
     "flag.csv": "state,action,next_state,probability,reward,terminal\n"
     "a,go,end,1,-1,0\na,wait,a,1,-2,0\nend,go,a,0.5,3,1\nend,go,a,0.5,-3,0\nend,wait,end,1,-1,0\n",
@@ -21,7 +24,7 @@ def models(folder):
     for name, text in _FILES.items():
         (folder / name).write_text(text)
     return {
-        "cliff": (environments.gymnasium_task("CliffWalking-v1", horizon=5), (48,)),
+        "cliff": (environments.gymnasium_task(CLIFF, horizon=5), (48,)),
         "lake": (environments.gymnasium_task("FrozenLake-v1", horizon=8), (16,)),
         "flag": (occupancy.read_mdp(folder / "flag.csv", horizon=4), (2,)),
         "log": (occupancy.estimate_mdp(folder / "log.csv", horizon=4).mdp, (2,)),

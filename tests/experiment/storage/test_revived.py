@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import occupancy
 from occupancy.experiment.storage._format import read_result
 
+pytest.importorskip("gymnasium", "1.3", "the stored runs played tables that older ones lack")
 pytestmark = [
     pytest.mark.usefixtures("no_plots"),
     pytest.mark.filterwarnings("ignore:.*could not be compared"),
