@@ -24,7 +24,7 @@ from occupancy.adversaries._schedule import (
     require_tables,
 )
 from occupancy.environments._mdp import MDP
-from occupancy.planning.values import KernelSteps, Steps, greedy
+from occupancy.planning.values import KernelSteps, Steps, greedy, induction
 
 _SCALE, _SWING = 10.0, 0.4
 _SHARES = [2 ** (-rung / 16) for rung in range(1, 257)]  # of gaps that do not fit, to try instead
@@ -294,15 +294,16 @@ def _with_gaps(mdp: MDP, values: Tensor, steps: Steps, gaps: Tensor) -> tuple[Te
     ended, barred = where_ended(mdp), ~mdp.layout.available
     at_end = (values * ended).sum(-1, keepdim=True) / ended.sum(-1, keepdim=True).clamp_min(1)
     found, fits = torch.zeros_like(gaps), torch.zeros_like(gaps[:, :1, :1, :1], dtype=torch.bool)
+
+    def value_of(wanted: Tensor, k: int, q_values: Tensor) -> Tensor:
+        least = q_values.masked_fill(barred[k], -torch.inf).amax(-1)
+        most = 1 + q_values.masked_fill(barred[k], torch.inf).amin(-1)
+        return torch.where(ended[k], values[:, k], wanted[:, k].clamp(least, most))
+
     for share in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0):
         wanted = at_end + share * (values - at_end)
-        losses, ahead = torch.zeros_like(gaps), torch.zeros_like(values[:, 0])
-        for k in reversed(range(mdp.layout.horizon)):
-            rest = gaps[:, k] - steps.expected(k, ahead)
-            least = -rest.masked_fill(barred[k], torch.inf).amin(-1)
-            most = 1 - rest.masked_fill(barred[k], -torch.inf).amax(-1)
-            ahead = torch.where(ended[k], values[:, k], wanted[:, k].clamp(least, most))
-            losses[:, k] = (rest + ahead[..., None]).masked_fill(barred[k], 0)
+        q_values, chosen = induction(steps.expected, -gaps, partial(value_of, wanted))
+        losses = (chosen[..., None] - q_values).masked_fill(barred, 0)
         found = torch.where(fits, found, uncharged(mdp, losses))
         if (fits := found.amin((1, 2, 3), keepdim=True) >= -1e-9).all():
             break

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from occupancy._graph.kernels import Kernels
 from occupancy._graph.pattern import positions_in
-from occupancy.planning.values import KernelSteps, greedy, least_values, occupancies
+from occupancy.planning.values import KernelSteps, greedy, induction, least_values, occupancies
 
 _STARTS = 8
 _GRACE = 2.0  # seconds past the deadline to rule actions out, which is quick unless rows are long
@@ -88,19 +88,25 @@ def coordinate_descent(
     flows = occupancies(steps, policy.expand_as(losses))
     total = (flows * losses).sum().item()
     while len(losses) > 1:
-        # The floor gives states that are not reached yet a sensible action.
-        reach = flows.sum(-1, keepdim=True).clamp_min(1e-100)
-        better, values = torch.empty_like(policy), losses.new_zeros(len(losses), layout.width)
-        for k in reversed(range(layout.horizon)):
-            q_values = losses[:, k] + steps.expected(k, values)
-            better[k] = greedy((reach[:, k] * q_values).sum(0), allowed[k])
-            values = (better[k] * q_values).sum(-1)
+        better = _improved(steps, losses, flows, allowed)
         flows = occupancies(steps, better.expand_as(losses))
         improved = (flows * losses).sum().item()
         if improved >= total * (1 - _ROUNDING):
             break
         total, policy = improved, better
     return total, policy
+
+
+def _improved(steps: KernelSteps, losses: Tensor, flows: Tensor, allowed: Tensor) -> Tensor:
+    # The floor gives states that are not reached yet a sensible action.
+    reach, better = flows.sum(-1, keepdim=True).clamp_min(1e-100), torch.empty_like(losses[0])
+
+    def value_of(k: int, q_values: Tensor) -> Tensor:
+        better[k] = greedy((reach[:, k] * q_values).sum(0), allowed[k])
+        return (better[k] * q_values).sum(-1)
+
+    induction(steps.expected, losses, value_of)
+    return better
 
 
 def _layer_of_all(kernels: Kernels, layer: int) -> csr_array:

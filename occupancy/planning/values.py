@@ -18,6 +18,8 @@ from occupancy._graph.pattern import Pattern
 from occupancy._graph.rows_jit import Listed
 from occupancy.planning.values_jit import masses_ahead, means_ahead
 
+Backup = Callable[[int, Tensor], Tensor]
+
 
 class Means(Protocol):
     """A kernel, or nature's choice of one, as backward induction sees it."""
@@ -97,13 +99,12 @@ def _layers(table: Tensor) -> Sequence[Tensor]:
     return [table.select(-3, k) for k in range(table.shape[-3])]
 
 
-def _induction(
-    steps: Means, loss: Tensor, value_of: Callable[[int, Tensor], Tensor]
-) -> tuple[Tensor, Tensor]:
+def induction(expected: Backup, loss: Tensor, value_of: Backup) -> tuple[Tensor, Tensor]:
+    """From the last layer, Q = loss + expected(k, the next V) and V = value_of(k, Q)."""
     q_values: list[Tensor] = []
     values = [torch.zeros_like(loss[..., 0, :, 0])]
     for k, own in reversed(list(enumerate(_layers(loss)))):
-        q_values.append(own + steps.expected(k, values[-1]))
+        q_values.append(own + expected(k, values[-1]))
         values.append(value_of(k, q_values[-1]))
     return torch.stack(q_values[::-1], -3), torch.stack(values[:0:-1], -2)
 
@@ -111,13 +112,15 @@ def _induction(
 def values_of(steps: Means, policy: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
     """A policy's expected loss to go: Q `[..., L, W, A]` and V `[..., L, W]`."""
     rules = _layers(policy)
-    return _induction(steps, loss, lambda k, q: (rules[k] * q).sum(-1))
+    return induction(steps.expected, loss, lambda k, q: (rules[k] * q).sum(-1))
 
 
 def least_values(steps: Means, available: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
     """The least expected loss to go: Q* `[..., L, W, A]` and V* `[..., L, W]`."""
     barred = ~available & available.any(-1, keepdim=True)
-    return _induction(steps, loss, lambda k, q: q.masked_fill(barred[k], torch.inf).amin(-1))
+    return induction(
+        steps.expected, loss, lambda k, q: q.masked_fill(barred[k], torch.inf).amin(-1)
+    )
 
 
 def greedy(q_values: Tensor, available: Tensor) -> Tensor:

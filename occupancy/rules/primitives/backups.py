@@ -106,7 +106,7 @@ def _plan_optimistically_torch(
     monotone: int,
     tight_ranges: int,
 ) -> tuple[Tensor, Tensor]:
-    horizon, rows, m = previous.shape[1], pair_rows(grouping), seen.visits.clamp_min(1)
+    horizon, m = previous.shape[1], seen.visits.clamp_min(1)
     mean, variance = torch.where(seen.visits > 0, seen.sums / m, 1.0), torch.full_like(m, 0.25)
     if tight_ranges:
         variance = ((seen.squares - mean * seen.sums + 1) / m).clamp_max(0.25)
@@ -120,21 +120,27 @@ def _plan_optimistically_torch(
 
     counted = summed(1.0)
     n, arrivals = counted.clamp_min(1), seen.visits.sum(-1).roll(-1, 1)  # the last is the first
-    capped, policies, ahead = [], [], torch.zeros_like(arrivals[:, 0])
-    for k in reversed(range(horizon)):
-        span = horizon - 1 - k if tight_ranges else horizon
-        cap, values = span + bool(tight_ranges), ahead.gather(1, counts.successors)
+    capped, policies = list[Tensor](), list[Tensor]()
+
+    def future(k: int, ahead: Tensor) -> Tensor:
+        span, values = (
+            horizon - 1 - k if tight_ranges else horizon,
+            ahead.gather(1, counts.successors),
+        )
         mean = summed(values) / n
         spread = summed((values - mean.gather(1, owners)).square())
         doubt = summed((unsettled / arrivals[:, k]).clamp_max(span**2).gather(1, counts.successors))
-        future = mean + (noise * spread.sqrt() + correction * doubt.sqrt() + span * linear) / n
-        future = future.masked_fill(counted == 0, torch.inf).index_select(1, rows[k].flatten())
-        q = reward[:, k].detach() + future.reshape(reward[:, k].shape)
-        if monotone:
-            q = torch.minimum(q, previous[:, k]).clamp_max(cap)
-        policies.append(planning.greedy(-q, grouping.available[k]))
-        capped.append(q.clamp_max(cap) * grouping.available[k])
-        ahead = capped[-1].amax(-1)
+        found = mean + (noise * spread.sqrt() + correction * doubt.sqrt() + span * linear) / n
+        return _in_layer_torch(grouping, found.masked_fill(counted == 0, torch.inf), k)
+
+    def value_of(k: int, q: Tensor) -> Tensor:
+        cap = horizon - k if tight_ranges else horizon
+        q = torch.minimum(q, previous[:, k]).clamp_max(cap) if monotone else q
+        policies.insert(0, planning.greedy(-q, grouping.available[k]))
+        capped.insert(0, q.clamp_max(cap) * grouping.available[k])
+        return capped[0].amax(-1)
+
+    planning.induction(future, reward.detach(), value_of)
     # A greedy policy is constant between ties. It stays in the graph, to give the gradient 0.
     inputs = reward + torch.stack(bonus).sum(0).reshape(-1, 1, 1, 1)
-    return torch.stack(capped[::-1], 1), torch.stack(policies[::-1], 1) + 0 * inputs
+    return torch.stack(capped, 1), torch.stack(policies, 1) + 0 * inputs

@@ -13,6 +13,7 @@ from occupancy._graph.kernels import Kernels
 from occupancy.planning.fill import extreme_mean
 from occupancy.planning.reach import reach_room
 from occupancy.planning.reach_torch import reach_in_torch
+from occupancy.planning.values import induction
 from occupancy.rules.ahead import check, uploaded
 from occupancy.rules.eager import on_device
 from occupancy.rules.language import Like, Operand, Value, lift, machine, map_leaves
@@ -82,12 +83,12 @@ def _optimistic_values_torch(
     grouping: Grouping, bounds: Intervals, policy: Tensor, reward: Tensor, factor: float
 ) -> Tensor:
     lower, upper = dense_box(grouping, bounds)
-    layers, ahead = [], torch.zeros_like(reward[:, 0])
-    for k in reversed(range(policy.shape[1])):
-        best = extreme_mean(lower[:, k], upper[:, k], ahead[:, None, None, :])
-        layers.append((reward[:, k, :, None] + factor * best) * grouping.available[k])
-        ahead = (policy[:, k] * layers[-1]).sum(-1)
-    return torch.stack(layers[::-1], 1)
+
+    def largest(k: int, ahead: Tensor) -> Tensor:
+        return factor * extreme_mean(lower[:, k], upper[:, k], ahead[:, None, None, :])
+
+    q_values, _ = induction(largest, reward[..., None], lambda k, q: (policy[:, k] * q).sum(-1))
+    return q_values * grouping.available
 
 
 def _room(grouping: Grouping, bounds: Intervals) -> tuple[Any, ...]:
