@@ -235,9 +235,10 @@ class BregmanProjection(nn.Module):
             _require_causal_fits_box(polytope, marks, regularizer._weights)
         points, per_row = _points(polytope, cost, center, log_center, warm)
         if constraints is not None:
-            points |= checked_constraints(
+            border = checked_constraints(
                 constraints, lambda usage: _on_points(polytope, "G", usage), MAX_CONSTRAINTS
             )
+            points.update(border)
         has_center = center is not None or log_center is not None
         is_euclidean = (
             has_center and min(regularizer._marks) == max(regularizer._marks) == QUADRATIC
@@ -271,7 +272,7 @@ class BregmanProjection(nn.Module):
             )
         elif center is not None:
             given["log_center"] = _safe_log(given.pop("center"))
-        given |= polytope._discounting(given["cost"])
+        given.update(polytope._discounting(given["cost"]))  # torch 2.6 traces no | of dicts
         axes = batch_shape(**{name: table.shape[:-1] for name, table in given.items()})
         fields: dict[str, Any] = dict.fromkeys(_TABLES)
         for name, table in given.items():

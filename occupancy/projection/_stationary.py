@@ -264,7 +264,7 @@ class L1Ball(_Stationary):
     def _stored(self) -> tuple[Pattern, dict[str, Tensor]]:
         (pattern, tables), pairs = super()._stored(), self._pair_shape[-2:]
         radius = self.radius if self.radius.dim() else self.radius.expand(pairs)
-        return pattern, tables | {"radius": radius.flatten(-2)}
+        return pattern, {**tables, "radius": radius.flatten(-2)}
 
     def _kernel_of(self, layers: Callable[[], list[Moves]]) -> Tensor:
         moves, (states, actions) = layers(), self._pair_shape[-2:]
