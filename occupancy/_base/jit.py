@@ -117,9 +117,14 @@ def _sources(module: str) -> dict[str, str]:
 def _cache_folder(module: str) -> str | None:
     """A writable folder named after the sources, since numba misses an edit to another file.
 
-    The name covers the processor too, so that machines that share a home never share a file.
+    The name covers the processor and numba too, for machines and environments that share a home.
     """
-    key = (sorted(_sources(module).items()), get_host_cpu_name(), get_host_cpu_features())
+    key = (
+        sorted(_sources(module).items()),
+        get_host_cpu_name(),
+        get_host_cpu_features(),
+        numba.__version__,
+    )
     digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     # Not beside the sources: pip would leave it behind, to shadow the next install.

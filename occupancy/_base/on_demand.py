@@ -50,6 +50,25 @@ def _fill(context: Any, builder: Any, cell: Any, ask: functools.partial) -> None
         context.call_conv.return_exc(builder)
 
 
+def callee(context: Any, builder: Any, function: Any, signature: Any) -> Any:
+    """The code that finds a part's address."""
+    name = builder.module.get_unique_name(f"{builder.function.name}.{function.__name__}")
+    cell = ir.GlobalVariable(builder.module, cgutils.voidptr_t, name)
+    cell.linkage, cell.initializer = "internal", cgutils.voidptr_t(None)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(cell))):
+        _fill(context, builder, cell, functools.partial(_address, function, signature))
+    return builder.load(cell)
+
+
+def call_at(context: Any, builder: Any, address: Any, signature: Any, arguments: Any) -> Any:
+    returned, kinds, convention = signature.return_type, signature.args, context.call_conv
+    function = builder.bitcast(address, convention.get_function_type(returned, kinds).as_pointer())
+    status, result = convention.call_function(builder, function, returned, kinds, arguments)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
+
+
 def on_demand(function: Function) -> Function:
     """A `step` that its callers do not contain. It returns numbers, as its annotation says."""
     returned = _kind(typing.get_type_hints(function)["return"])
@@ -62,19 +81,8 @@ def on_demand(function: Function) -> Function:
 
     @extending.lower_builtin(function, types.VarArg(types.Any))
     def _call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        name = builder.module.get_unique_name(f"{builder.function.name}.{function.__name__}")
-        cell = ir.GlobalVariable(builder.module, cgutils.voidptr_t, name)
-        cell.linkage, cell.initializer = "internal", cgutils.voidptr_t(None)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(cell))):
-            _fill(context, builder, cell, functools.partial(_address, function, signature))
-        kind = context.call_conv.get_function_type(returned, signature.args)
-        callee = builder.bitcast(builder.load(cell), kind.as_pointer())
-        status, result = context.call_conv.call_function(
-            builder, callee, returned, signature.args, arguments
-        )
-        with cgutils.if_unlikely(builder, status.is_error):
-            context.call_conv.return_status_propagate(builder, status)
-        return result
+        address = callee(context, builder, function, signature)
+        return call_at(context, builder, address, signature, arguments)
 
     infer_global(function, types.Function(_Typing))
     return function

@@ -1,17 +1,20 @@
 """Linear constraints, against CVXPY and HiGHS."""
 
 import pickle
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from dense_model import random_model
+from fuzz import linear_solver
 from torch.testing import assert_close
 
 import occupancy
 from occupancy import BregmanProjection, Entropy, LogBarrier, PolicyEntropy, Status
 from occupancy.environments import decoy
+from occupancy.projection.solver.general import newton
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 every_span = pytest.mark.parametrize("span", [{"horizon": 3}, {"discount": 0.9}], ids=str)
@@ -161,3 +164,20 @@ def test_too_many_constraints_are_refused_before_any_solve(monkeypatch):
     many = usage[0].expand(10_001, *cost.shape), budget[0].expand(10_001)
     with pytest.raises(ValueError, match="10,001 constraints, above the limit of 10,000"):
         BregmanProjection().solve(polytope, cost, constraints=many)
+
+
+@pytest.mark.parametrize("solver", ["blocks", "iteration alone"])
+@pytest.mark.parametrize("boxed", [False, True])
+@pytest.mark.parametrize("regularizer", [LogBarrier(), Entropy(0.1)], ids=str)
+def test_the_layered_executor_moves_the_multipliers_in_its_own_steps(regularizer, boxed, solver):
+    _, polytope, cost, usage, budget = problem(3, boxed=boxed, horizon=4)
+    twice = torch.cat([usage, usage[:1]]), torch.cat([budget, budget[:1]])
+    general = BregmanProjection(regularizer, backend="torch").solve(
+        polytope, cost, constraints=(usage, budget)
+    )
+    with linear_solver(solver), mock.patch.object(newton, "solve", side_effect=AssertionError):
+        found = BregmanProjection(regularizer).solve(polytope, cost, constraints=twice)
+    assert found.multipliers.max() > 0 and found.iterations <= 20
+    assert_close(found.log_q, general.log_q, rtol=0, atol=1e-7)
+    joined = found.multipliers[:3] + found.multipliers[3] * torch.tensor([1, 0, 0])
+    assert_close(joined, general.multipliers, rtol=1e-6, atol=1e-9)

@@ -7,6 +7,7 @@ import torch
 from fuzz import linear_solver
 from marks import slow_after
 from problems import REGULARIZERS, hard_case, layout_of, random_cost, random_polytope
+from scipy.sparse import csr_array
 from torch.testing import assert_close
 
 from benchmarks import device_checks
@@ -163,3 +164,26 @@ def test_a_box_with_one_long_row_is_not_padded_and_gives_the_compiled_answer():
     expected = BregmanProjection()(box, cost)
     with device_checks.unaided():
         assert_close(BregmanProjection(backend="torch")(box, cost), expected)
+
+
+@pytest.mark.parametrize("boxed", [False, True])
+def test_threads_that_share_one_member_change_no_bit(boxed):
+    rng, states = np.random.default_rng(0), 3100  # three pieces
+    rows, successors = np.arange(2 * states).repeat(2), rng.integers(states, size=4 * states)
+    kernel = csr_array((np.full(4 * states, 0.5), (rows, successors)), (2 * states, states))
+    tables, start = (
+        (0.9 * kernel, 1.1 * kernel) if boxed else (kernel,),
+        np.full(states, 1 / states),
+    )
+    kind = StationaryBox if boxed else StationaryPolytope
+    polytope, before, found = kind(*tables, start, horizon=3), torch.get_num_threads(), []
+    cost = torch.from_numpy(rng.random(polytope.point_shape)).requires_grad_()
+    try:
+        for threads, backend in ((1, "numba"), (3, "numba"), (1, "torch")):
+            torch.set_num_threads(threads)
+            q = BregmanProjection(Entropy(), backend=backend)(polytope, cost)
+            found.append(torch.stack([q, *torch.autograd.grad(q, cost, cost.detach())]))
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(found[0], found[1])
+    assert_close(found[0], found[2], rtol=1e-7, atol=1e-12)

@@ -10,12 +10,12 @@ in triple precision.
 
 from typing import NamedTuple
 
-from occupancy._base.jit import Array, inlined, step
+from occupancy._base.jit import YES, Array, inlined, step
 from occupancy._base.on_demand import on_demand
 from occupancy._base.views import onward, owned
 from occupancy._graph.links_jit import gather, scatter
 from occupancy.projection.solver.constants import ADJOINT_TOLERANCE, FREE, LEAST_NORM
-from occupancy.projection.solver.layered.linear import carry, evaluate, iterates, solve_linear
+from occupancy.projection.solver.layered.linear import iterates, solve_linear
 from occupancy.projection.solver.layered.records import (
     BOXED,
     DIVIDED,
@@ -28,6 +28,7 @@ from occupancy.projection.solver.layered.records import (
 )
 from occupancy.projection.solver.layered.rows import linearise, split_mass
 from occupancy.projection.solver.layered.start import write_potentials
+from occupancy.projection.solver.layered.sweeps import carry, evaluate
 from occupancy.projection.solver.layered.system import FOR_TAPE, linearise_flow
 from occupancy.projection.solver.terms_jit import price_at
 
@@ -135,14 +136,14 @@ def _imbalance(tape: Tape, seeds: Seeds, sizes: bool, result: Array) -> None:
 
 
 @step
-def _choose_norms(tape: Tape, seeds: Seeds, norms: Array) -> None:
+def _choose_norms(tape: Tape, seeds: Seeds, algebra: LinearMemory, norms: Array) -> None:
     """Measure each state's error against the flows that seeds of this size could cause in it."""
     system = tape.system
     _imbalance(tape, seeds, True, norms)
-    evaluate(system, True, norms, norms)
+    evaluate(system, algebra, YES, norms, norms)
     for number, node in enumerate(system.nodes):
         norms[number] *= node.diagonal
-    carry(system, True, norms[:0], norms)
+    carry(system, algebra, YES, norms[:0], norms)
     largest = LEAST_NORM
     for norm in norms:
         largest = max(largest, norm)
@@ -154,7 +155,7 @@ def _choose_norms(tape: Tape, seeds: Seeds, norms: Array) -> None:
 def solve_adjoint(tape: Tape, seeds: Seeds, algebra: LinearMemory, adjoint: Array) -> int:
     """Find the potentials, times their states' units, that keep the shifts in balance."""
     if iterates(tape.system):
-        _choose_norms(tape, seeds, adjoint)
+        _choose_norms(tape, seeds, algebra, adjoint)
     _imbalance(tape, seeds, False, algebra.right_side)
     return solve_linear(tape.system, algebra, True, ADJOINT_TOLERANCE, 0.0, adjoint)
 

@@ -28,6 +28,7 @@ _EXCESS, _SIDE, _FLOOR, STEP = range(-4, 0)
 SMALL_ROWS = 4
 _LARGEST_RISE = 0.9  # of a price's way to 0
 _FORCING = 1e-3
+_STAGE_ERROR = 0.02  # a stage of the central path only has to point to the next
 
 
 @inlined
@@ -63,7 +64,7 @@ def violation(solver: LayeredSolver, length: float) -> tuple[float, float]:
                 continue
             for entry in owned(flow.entries, row):
                 mass[entry.slot], ratio[entry.slot] = own * entry.share, state.ratio
-    allowed = STAGE_TOLERANCE if traits.tolerance == STAGE_TOLERANCE else 0.5 * BUDGET_TOLERANCE
+    allowed = _STAGE_ERROR if traits.tolerance == STAGE_TOLERANCE else 0.5 * BUDGET_TOLERANCE
     worst = slope = 0.0
     for k in range(border.budget.size):
         excess = played = -border.budget[k]

@@ -1,6 +1,7 @@
 """The layered executor: the compiled solver and its adjoint, threaded over the batch."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from occupancy._base.devices import as_contiguous
-from occupancy._base.threads import from_queue
+from occupancy._base.threads import from_queue, with_crew
 from occupancy._graph.pattern import Pattern
 from occupancy.projection._failure import unsolved_gradient, untrusted_gradient
 from occupancy.projection.solver.constants import (
@@ -29,6 +30,7 @@ from occupancy.projection.solver.layered.records import (
 )
 from occupancy.projection.solver.layered.setup import Setup, count_links, set_up, workspace
 from occupancy.projection.solver.layered.solve import project
+from occupancy.projection.solver.layered.workspace import BOARD, pieces_of
 from occupancy.projection.solver.problem import Answer, Problem, Settings, weights_of_points
 
 TRAILER = 2  # a tape ends with the two counts that it was laid out for
@@ -68,6 +70,15 @@ def _own_places(terms: int) -> np.ndarray:
     return np.arange(terms)[None]
 
 
+def _threaded(work: Callable[[np.ndarray], None], members: int, setup: Setup, part: float) -> None:
+    """Threads share the members, or else the one member's loops. `part` is of a solve's time."""
+    if members > 1 or (pieces := pieces_of(setup.sizes.pair_shape[1])) == 1:
+        return from_queue(work, members, part * setup.microseconds)
+    board = workspace(setup)[setup.bounds[BOARD] : setup.bounds[BOARD + 1]].view(np.int64)
+    with with_crew(board, pieces):
+        return from_queue(work, members, 0.0)
+
+
 def solve(problem: Problem, settings: Settings, taped: bool, least_tape: int) -> Answer:
     (powers, per_row, points), boxed, members = problem[-5:-2], problem.boxed, len(problem.cost)
     absent, no_tally = np.empty((members, 0)), np.empty((members, 0), np.int64)
@@ -105,7 +116,7 @@ def solve(problem: Problem, settings: Settings, taped: bool, least_tape: int) ->
         room = Workspace(workspace(setup), setup.bounds, setup.tape_bounds, setup.iterate_below)
         failures.append(project(polytopes, objectives, guesses, answers, queue, room))
 
-    from_queue(work, members, setup.microseconds)
+    _threaded(work, members, setup, 1.0)
     if any(failures):
         has_failed = report[:, STATUS] != SOLVED
         log_q[has_failed] = q[has_failed] = multipliers[has_failed] = np.nan
@@ -134,7 +145,7 @@ def backward(problem: Problem, tapes: Tensor, seeds: Any, sizes: list[int]) -> l
                 setup.bounds,
             )  # type: ignore[call-arg]  # fmt: skip
 
-        from_queue(work, members, _BACKWARD_SHARE * setup.microseconds)
+        _threaded(work, members, setup, _BACKWARD_SHARE)
     found = verdicts.tolist()
     for verdict, error in ((UNSOLVED, unsolved_gradient), (NOISY, untrusted_gradient)):
         if verdict in found:

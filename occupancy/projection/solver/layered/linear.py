@@ -15,159 +15,61 @@ any norm, so each equation counts relative to its state's `norm`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from occupancy._base.jit import NO, YES, Array, inlined, step
+from occupancy._base.jit import NO, Array, step
 from occupancy._base.lanes import LANES, fused, load, spread, store, total
 from occupancy._base.on_demand import on_demand
-from occupancy._base.views import onward, owned
-from occupancy._graph.links_jit import gather, scatter
+from occupancy._base.references import by_reference
 from occupancy.projection.solver.constants import LOOSEST_FORCING
 from occupancy.projection.solver.layered.blocks import factorise, substitute
 from occupancy.projection.solver.layered.records import (
-    BOXED,
-    DIVIDED,
-    HORIZON,
     ITERATE_BELOW,
     KRYLOV_VECTORS,
     WIDTH,
     LinearMemory,
     NewtonSystem,
 )
-from occupancy.projection.solver.layered.repeats import (
-    NOWHERE,
-    UNREAD,
-    gather_once,
-    is_held,
-    is_long,
-)
-
-
-@inlined
-def _evaluate(system: NewtonSystem, transposed: bool, outflows: Array, values: Array) -> None:
-    horizon, width, successor = system.header[HORIZON], system.header[WIDTH], system.successor
-    weights = system.arrival if transposed and system.header[DIVIDED] else system.response
-    onward(values, horizon * width).fill(0.0)
-    for layer in range(horizon - 1, -1, -1):
-        ahead, inner = onward(values, (layer + 1) * width), layer + 1 < horizon
-        repeated = UNREAD
-        for number in range(np.uint64(layer * width), np.uint64((layer + 1) * width)):
-            node, mean = system.nodes[number], 0.0
-            if node.first == node.last:
-                continue
-            for line in owned(system.lines, node):
-                place, expected = line.place if transposed else line.first, 0.0
-                if inner:
-                    expected, repeated = gather_once(
-                        line, successor, weights, place, ahead, repeated
-                    )
-                line.expected = expected
-                mean += (line.curvature if transposed else line.policy) * expected
-            inverse = 1.0 / node.diagonal
-            mean = mean * inverse if transposed else mean
-            node.mean, values[number] = mean, outflows[number] * inverse + mean
-
-
-@step
-def evaluate(system: NewtonSystem, transposed: bool, outflows: Array, values: Array) -> None:
-    """Go backward: the potentials that change each outflow by so much, were C zero.
-
-    Each row's `expected` and each state's `mean` are left for `carry`. The arrays may be the same.
-    """
-    if transposed:  # each case gets a loop with no test in it
-        _evaluate(system, YES, outflows, values)
-    else:
-        _evaluate(system, NO, outflows, values)
-
-
-@inlined
-def _carry(system: NewtonSystem, transposed: bool, with_product: bool, flows: Array) -> None:
-    horizon, width, successor = system.header[HORIZON], system.header[WIDTH], system.successor
-    weights = system.arrival if not transposed and system.header[DIVIDED] else system.response
-    for layer in range(horizon - 1):
-        arrived = onward(flows, (layer + 1) * width)
-        held, held_place, owed = system.lines[0], NOWHERE, 0.0
-        for number in range(np.uint64(layer * width), np.uint64((layer + 1) * width)):
-            node = system.nodes[number]
-            if node.first == node.last:
-                continue
-            level = flows[number] / node.diagonal - (node.mean if with_product else 0.0)
-            outflow = level * node.diagonal
-            for line in owned(system.lines, node):
-                amount = line.policy * outflow if transposed else line.curvature * level
-                amount = amount + line.curvature * line.expected if with_product else amount
-                place = line.first if transposed else line.place
-                if not is_long(line) or not is_held(place, held_place):
-                    scatter(line, successor, weights, place, amount, arrived)
-                else:
-                    held, held_place, owed = line, place, owed + amount
-        if held_place != NOWHERE:
-            scatter(held, successor, weights, held_place, owed, arrived)
-
-
-@step
-def _trade(system: NewtonSystem, transposed: bool, values: Array, flows: Array) -> None:
-    """Add what a box's entries trade under these potentials."""
-    width, successor, sideways = system.header[WIDTH], system.successor, system.sideways
-    means, trades = (sideways, system.soft) if transposed else (system.soft, sideways)
-    for layer in range(system.header[HORIZON] - 1):
-        ahead, arrived = onward(values, (layer + 1) * width), onward(flows, (layer + 1) * width)
-        first, last = system.nodes[layer * width].first, system.nodes[(layer + 1) * width - 1].last
-        for slot in range(first, last):
-            line = system.lines[slot]
-            if line.first + 1 == line.last:
-                continue
-            mean = gather(line, successor, means, line.first, ahead)
-            for link in range(line.first, line.last):
-                j = successor[link]
-                arrived[j] += sideways[link] * ahead[j] - trades[link] * mean
-
-
-@step
-def carry(system: NewtonSystem, transposed: bool, values: Array, flows: Array) -> None:
-    """Go forward: add to `flows` all that comes from earlier layers, played on under pi.
-
-    Unless `values` is empty, that includes the product of C with those potentials.
-    """
-    if not values.size:
-        _carry(system, transposed, NO, flows)
-        return
-    if system.header[BOXED]:
-        _trade(system, transposed, values, flows)
-    if transposed:
-        _carry(system, YES, YES, flows)
-    else:
-        _carry(system, NO, YES, flows)
-
+from occupancy.projection.solver.layered.sweeps import carry, evaluate, in_pieces
 
 _CYCLES, _EARLY_CYCLES = 4, 1
 _STALL = 0.9  # a whole cycle must shrink the residual by more than this
 _COSINES, _SINES, _TARGET = range(KRYLOV_VECTORS, KRYLOV_VECTORS + 3)  # rows of `small`
 
 
-@step
-def _dot(first: Array, second: Array) -> float:
-    """Here and below, vectors hold the live states alone, padded with zeros to whole `Lanes`."""
+class Update(NamedTuple):
+    """result = kept * result + factor * vector. They hold the live states alone, and are padded
+    with zeros to whole `Lanes`."""
+
+    result: Array
+    kept: float
+    factor: float
+    vector: Array
+    other: Array
+
+
+@on_demand
+def _update_piece(update: Update, first: int, last: int, piece: int) -> float:
+    result, kept, factor, vector, other = (
+        update.result,
+        update.kept,
+        update.factor,
+        update.vector,
+        update.other,
+    )
     sums = spread(0.0)
-    for i in range(0, first.size, LANES):
-        sums = fused(load(first, (i,)), load(second, (i,)), sums)
+    for i in range(first * LANES, last * LANES, LANES):
+        store(result, (i,), fused(factor, load(vector, (i,)), kept * load(result, (i,))))
+        sums = fused(load(result, (i,)), load(other, (i,)), sums)
     return total(sums)
 
 
 @step
-def _add_multiple(result: Array, factor: float, vector: Array) -> None:
-    for i in range(0, result.size, LANES):
-        store(result, (i,), fused(factor, load(vector, (i,)), load(result, (i,))))
-
-
-@step
-def _normalise(vector: Array) -> float:
-    length = math.sqrt(_dot(vector, vector))
-    inverse = 1.0 / length if length > 0.0 else 0.0
-    for i in range(0, vector.size, LANES):
-        store(vector, (i,), load(vector, (i,)) * inverse)
-    return length
+def _update(algebra: LinearMemory, update: Update) -> float:
+    """Returns the result's product with the other vector."""
+    return in_pieces(algebra, _update_piece, by_reference(update), 0, update.result.size // LANES)
 
 
 @step
@@ -193,15 +95,20 @@ def _unpack(system: NewtonSystem, vector: Array, full: Array) -> None:
 
 @step
 def _apply(
-    system: NewtonSystem, transposed: bool, vector: Array, values: Array, result: Array
+    system: NewtonSystem,
+    algebra: LinearMemory,
+    transposed: bool,
+    vector: Array,
+    values: Array,
+    result: Array,
 ) -> None:
-    """The preconditioned system's product. `result` has room for all states."""
+    """The preconditioned system's product, less the vector. `result` has room for all states."""
     _unpack(system, vector, values)
     flows = result[: values.size]
     flows.fill(0.0)
-    evaluate(system, transposed, values, values)
-    carry(system, transposed, values, flows)
-    _add_multiple(result[: _pack(system, flows, result)], 1.0, vector)
+    evaluate(system, algebra, transposed, values, values)
+    carry(system, algebra, transposed, values, flows)
+    _pack(system, flows, result)
 
 
 @step
@@ -224,27 +131,30 @@ def _cycle(
     algebra: LinearMemory,
     transposed: bool,
     size: int,
+    residual: float,
     goal: float,
     values: Array,
 ) -> float:
     """Improve the unknown, the basis's last vector, from the residual in its first."""
     basis, small = algebra.basis, algebra.small
-    residual = small[_TARGET, 0] = _normalise(basis[0][:size])
+    length = small[_TARGET, 0] = residual
     count = 0
     while count < KRYLOV_VECTORS and residual > goal:
-        latest = basis[count + 1][:size]
-        _apply(system, transposed, basis[count], values, basis[count + 1])
-        for i in range(count + 1):
-            small[count, i] = _dot(latest, basis[i])
-            _add_multiple(latest, -small[count, i], basis[i])
-        small[count, count + 1] = _normalise(latest)
+        last, latest = basis[count][:size], basis[count + 1][:size]
+        _update(algebra, Update(last, 1.0 / length, 0.0, last, last))
+        _apply(system, algebra, transposed, last, values, basis[count + 1])
+        product = _update(algebra, Update(latest, 1.0, 1.0, last, basis[0]))
+        for i in range(count + 1):  # the last product is with itself
+            small[count, i] = product
+            product = _update(algebra, Update(latest, 1.0, -product, basis[i], basis[i + 1]))
+        length = small[count, count + 1] = math.sqrt(product)
         residual, count = _rotate(small, count), count + 1
-    weights = small[_TARGET]
+    weights, unknown = small[_TARGET], basis[-1][:size]
     for k in range(count - 1, -1, -1):
         weights[k] /= small[k, k]
         for i in range(k):
             weights[i] -= weights[k] * small[k, i]
-        _add_multiple(basis[-1][:size], weights[k], basis[k])
+        _update(algebra, Update(unknown, 1.0, weights[k], basis[k], unknown))
     return residual
 
 
@@ -265,21 +175,21 @@ def iterate(
     residual, unknown, target = algebra.basis[0], algebra.basis[-1], algebra.basis[-2]
     for number, side in enumerate(algebra.right_side):
         solution[number] = side
-    carry(system, transposed, solution[:0], solution)
+    carry(system, algebra, transposed, solution[:0], solution)
     size = _pack(system, solution, target)
-    for live in range(size):
-        residual[live], unknown[live] = target[live], 0.0
-    length = math.sqrt(_dot(target[:size], target))
-    goal = max(forcing * length, enough)
-    for _ in range(cycles):
-        before, length = length, _cycle(system, algebra, transposed, size, goal, solution)
+    residual[:size].fill(0.0)
+    unknown[:size].fill(0.0)
+    goal = length = math.inf
+    for cycle in range(cycles):
+        before = math.sqrt(_update(algebra, Update(residual[:size], -1.0, 1.0, target, residual)))
+        goal = goal if cycle else max(forcing * before, enough)
+        length = _cycle(system, algebra, transposed, size, before, goal, solution)
         if length <= goal or not length < _STALL * before:
             break
-        _apply(system, transposed, unknown, solution, residual)
-        for live in range(size):
-            residual[live] = target[live] - residual[live]
+        _apply(system, algebra, transposed, unknown, solution, residual)
+        _update(algebra, Update(residual[:size], 1.0, 1.0, unknown, unknown))
     _unpack(system, unknown, solution)
-    evaluate(system, transposed, solution, solution)
+    evaluate(system, algebra, transposed, solution, solution)
     return length <= goal < math.inf
 
 

@@ -5,9 +5,11 @@ each solved exactly. What is left is to maximise a smooth concave function of th
 """
 
 import math
+from typing import NamedTuple
 
-from occupancy._base.jit import NO, inlined, step
+from occupancy._base.jit import NO, inlined, step, unsigned
 from occupancy._base.on_demand import on_demand
+from occupancy._base.references import by_reference
 from occupancy._base.views import onward, owned
 from occupancy._graph.links_jit import gather
 from occupancy.projection.solver.constants import (
@@ -32,6 +34,7 @@ from occupancy.projection.solver.layered.flows import balance, imbalance, slope,
 from occupancy.projection.solver.layered.linear import FACTORISED, ITERATED, STALLED, solve_linear
 from occupancy.projection.solver.layered.records import LayeredSolver
 from occupancy.projection.solver.layered.rows import respond, respond_known
+from occupancy.projection.solver.layered.sweeps import in_pieces
 from occupancy.projection.solver.layered.system import FOR_BORDER, FOR_STEP, linearise_flow
 
 _TIGHT_FORCING = 1e-10
@@ -84,19 +87,28 @@ def _move_box(solver: LayeredSolver, length: float, is_first: bool, accuracy: fl
     return is_inside
 
 
+class Move(NamedTuple):
+    solver: LayeredSolver
+    length: float
+    is_first: bool
+
+
 @on_demand
-def _move_known(solver: LayeredSolver, length: float, is_first: bool) -> bool:
-    traits, flow, lines, is_inside = solver.traits, solver.flow, solver.system.lines, True
-    for number, state in enumerate(flow.states):
-        fall, heaviest = flow.step[number], -math.inf
+def _move_known(move: Move, first: int, last: int, piece: int) -> float:
+    """Of these states. Returns 1 outside the domain, and else 0."""
+    solver, length, is_first, is_inside = move.solver, move.length, move.is_first, True
+    traits, flow, lines = solver.traits, solver.flow, solver.system.lines
+    weights, powers = solver.weights, solver.powers
+    for number in range(unsigned(first), unsigned(last)):
+        state, fall, heaviest = flow.states[number], flow.step[number], -math.inf
         for slot in range(state.first, state.last):
             row = flow.rows[slot]
             row.base_level = level = row.level if is_first else row.base_level
             row.level = level + length * (lines[slot].expected - fall) if length > 0.0 else level
-            is_inside &= respond_known(traits, row, solver.weights, row.slot, solver.powers)
+            is_inside &= respond_known(traits, row, weights, row.slot, powers)
             heaviest = max(heaviest, row.log_mass)
         state.log_surplus = heaviest
-    return is_inside
+    return 0.0 if is_inside else 1.0
 
 
 @step
@@ -107,7 +119,8 @@ def _move(solver: LayeredSolver, length: float, is_first: bool, accuracy: float)
     and a potential of 1e25. The first move of a line search keeps the values that it starts from.
     """
     if not solver.traits.boxed:
-        return _move_known(solver, length, is_first)
+        move, count = by_reference(Move(solver, length, is_first)), solver.flow.states.size
+        return in_pieces(solver.algebra, _move_known, move, 0, count) == 0.0
     return _move_box(solver, length, is_first, accuracy)
 
 

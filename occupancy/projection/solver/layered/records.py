@@ -220,6 +220,8 @@ class LinearMemory(NamedTuple):
     basis: Array  # [KRYLOV_VECTORS + 3, states]
     small: Array  # [KRYLOV_VECTORS + 3, KRYLOV_VECTORS + 1]: the projected problem
     right_side: Array
+    board: Array  # of `crew_jit.py`
+    spare: Array  # [2 (pieces - 1), W]: what the other pieces of a layer send to the next
 
 
 class Border(NamedTuple):

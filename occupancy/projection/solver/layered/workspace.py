@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from occupancy._base.crew_jit import BOARD_SIZE, MOST_PIECES
 from occupancy._base.jit import Array, inlined
 from occupancy._base.lanes import LANES
 from occupancy._base.views import section
@@ -51,6 +52,8 @@ _ROW_NOTES, _ENTRY_NOTES = range(9, 11)
 _STATES, _ROWS, _ENTRIES, _STEP, _ARRIVED, STORED_ROWS, WEIGHTS, RAISED, PATH, WIDE = range(9, 19)
 BENCH, _BLOCKS, _TERMS, _PARTS, _BASIS, _SMALL, _RIGHT_SIDE = range(19, 26)
 _BORDER_POINTS, _BORDER_POTENTIALS, _BORDER_SMALL = range(26, 29)
+BOARD, _SPARE = range(29, 31)
+_LEAST_PIECE = 1024  # states of a layer
 
 
 def _words(count: int, record: np.dtype) -> int:
@@ -66,6 +69,11 @@ def _system_sections(sizes: Sizes, arrivals: int) -> tuple[list[int], int, int, 
     sections = [HEADER_SIZE, states * NODE.itemsize // 8, _words(rows, LINE)]
     sections += [_words(sizes.links, np.dtype("u4")), sizes.links, entries or arrivals]
     return [*sections, entries, entries, states], states, rows, entries
+
+
+def pieces_of(width: int) -> int:
+    """In which threads may share a loop."""
+    return min(max(width // _LEAST_PIECE, 1), MOST_PIECES)
 
 
 def tape_sections(sizes: Sizes) -> list[int]:
@@ -90,7 +98,8 @@ def workspace_sections(sizes: Sizes) -> list[int]:
     sections += [basis, vectors * (KRYLOV_VECTORS + 1), states]
     count = sizes.constraints
     border = [(POINT_ROWS + 2 * count) * (entries or rows), (count + 1) * states]
-    return sections + [size * (count > 0) for size in (*border, (count + SMALL_ROWS) * count)]
+    sections += [size * (count > 0) for size in (*border, (count + SMALL_ROWS) * count)]
+    return [*sections, BOARD_SIZE, 2 * (pieces_of(width) - 1) * width]
 
 
 @inlined
@@ -139,6 +148,8 @@ def algebra_in(memory: Array, bounds: Array, width: int) -> LinearMemory:
         section(memory, bounds, _BASIS, np.float64, (_padded(right_side.size),)),
         section(memory, bounds, _SMALL, np.float64, (KRYLOV_VECTORS + 1,)),
         right_side,
+        section(memory, bounds, BOARD, np.int64, ()),
+        section(memory, bounds, _SPARE, np.float64, (width,)),
     )
 
 
