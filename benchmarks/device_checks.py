@@ -47,7 +47,7 @@ def unaided() -> Iterator[None]:
     refusal = AssertionError("the device did not converge, and left the problem to the host")
     with (
         mock.patch.object(_executors, "_LAUNCH_MICROSECONDS", 0.0),
-        mock.patch.object(_executors, "_merged", side_effect=refusal),
+        mock.patch.object(_executors, "_on_host", side_effect=refusal),
         mock.patch.object(planner, "_FEWEST_LINKS_FOR_A_DEVICE", 0),
         mock.patch.object(planner.Planner, "_on_device", _finished(planner.Planner._on_device)),
     ):

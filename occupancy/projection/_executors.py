@@ -11,7 +11,7 @@ from occupancy._graph.pattern import Pattern
 from occupancy.projection import _conic as conic
 from occupancy.projection.derivative.optimality import first_derivatives
 from occupancy.projection.solver import short_cuts
-from occupancy.projection.solver.constants import ITERATIONS, NOT_CONVERGED, STATUS
+from occupancy.projection.solver.constants import NOT_CONVERGED, STATUS
 from occupancy.projection.solver.general import newton, quadratic, quick
 from occupancy.projection.solver.layered import border_adjoint
 from occupancy.projection.solver.layered import executor as layered
@@ -50,15 +50,6 @@ def _unfinished(answer: Answer) -> Tensor:
     return (answer.report[:, STATUS] == NOT_CONVERGED).cpu().nonzero()[:, 0]
 
 
-def _merged(answer: Answer, members: Tensor, rest: Answer) -> Answer:
-    """With another attempt's answers for these members. The tape stays."""
-    members = members.to(answer.q.device)
-    tables = [table.to(members.device) for table in rest[:4]]
-    tables[3][:, ITERATIONS] += answer.report.index_select(0, members)[:, ITERATIONS]
-    pairs = zip(answer[:4], tables, strict=True)
-    return Answer._make([*(old.index_copy(0, members, new) for old, new in pairs), answer.tape])
-
-
 def _in_layers(problem: Problem, settings: Settings, taped: bool, least_tape: int) -> Answer:
     """What is left goes to the general executor, whose answer starts a second attempt at a tape."""
     answer = layered.solve(problem, settings, taped, least_tape)
@@ -71,12 +62,13 @@ def _in_layers(problem: Problem, settings: Settings, taped: bool, least_tape: in
             problem._replace(log_guess=rest.log_q), settings, True, answer.tape.shape[1]
         )
         answer.tape[members] = rest.tape
-    return _merged(answer, members, rest)
+    return answer.merged(members, rest)
 
 
 def _from_afar(problem: Problem, settings: Settings) -> Answer:
     """The last attempt is cold and wary. Its start comes from problems with no constraints, whose
     costs and discount are first cut down and then raised by stages."""
+    problem = problem._replace(log_guess=None)
     digits = math.log10(float(problem.cost.nan_to_num(0.0, 0.0, 0.0).abs().max()) + 1) / 2
     digits, discount = 0 if problem.constraints else digits, problem.discount
     if discount is not None and problem.cyclic:
@@ -93,6 +85,11 @@ def _from_afar(problem: Problem, settings: Settings) -> Answer:
     return quadratic.solve(problem, settings._replace(is_wary=True))
 
 
+def _on_host(problem: Problem, settings: Settings) -> Answer:
+    """It has triple precision, and needs no pivots."""
+    return solve(problem, settings._replace(backend="numba"), taped=False)
+
+
 def _in_general(problem: Problem, settings: Settings) -> Answer:
     """Each form of the executor hands the members that it leaves to a more careful one."""
     if layered.takes_with_border(problem, settings):
@@ -106,14 +103,11 @@ def _in_general(problem: Problem, settings: Settings) -> Answer:
         if problem.log_guess is not None:
             guess = torch.where(guess.isnan(), problem.log_guess, guess)
         rest = quadratic.solve(problem._replace(log_guess=guess).select(members), settings)
-        answer = _merged(answer, members, rest)
+        answer = answer.merged(members, rest)
     if not len(members := _unfinished(answer)):
         return answer
-    if settings.backend != "numba":  # the host has triple precision, and needs no pivots
-        rest = solve(problem.select(members), settings._replace(backend="numba"), taped=False)
-    else:
-        rest = _from_afar(problem._replace(log_guess=None).select(members), settings)
-    return _merged(answer, members, rest)
+    again = _from_afar if settings.backend == "numba" else _on_host
+    return answer.merged(members, again(problem.select(members), settings))
 
 
 def solve(problem: Problem, settings: Settings, *, taped: bool, least_tape: int = 0) -> Answer:
@@ -127,13 +121,10 @@ def solve(problem: Problem, settings: Settings, *, taped: bool, least_tape: int 
         answer = conic.solve(problem, settings)
         return answer if taped else answer._replace(tape=answer.tape[:, :0])
     answer = short_cuts.solve(problem, settings) or _in_general(problem, settings)
-    return (
-        answer._replace(
-            tape=torch.cat(answer[1:3], 1) if problem.constraints else answer.log_q.clone()
-        )
-        if taped
-        else answer
-    )
+    if not taped:
+        return answer
+    tape = torch.cat(answer[1:3], 1) if problem.constraints else answer.log_q.clone()
+    return answer._replace(tape=tape)
 
 
 def backward(

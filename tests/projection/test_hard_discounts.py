@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 from occupancy import BregmanProjection, Entropy, ProjectionError, StationaryPolytope
 from occupancy.environments import gymnasium_task
+from occupancy.projection.solver.general import newton
 
 
 def assert_optimal(tables, discount, cost, weight, log_q):
@@ -107,3 +108,18 @@ def test_a_warm_share_stays_below_a_bound_of_a_billionth():
         solution = case.solve(fuzz_kinds._tensors(case.data), case.solve(fuzz_kinds._tensors(data)))
     own, rest = case.member(0, solution)
     assert solution.status == 0 and exact_newton.error(own, *rest) < 1e-9
+
+
+def test_a_few_slow_members_go_on_without_their_batch():
+    rng = np.random.default_rng(0)
+    kernel = torch.from_numpy(rng.dirichlet(np.full(6, 0.1), (6, 3)))
+    cost = torch.from_numpy(rng.normal(size=(128, 6, 3))) * (torch.arange(128) < 3)[:, None, None]
+    layer, flow = BregmanProjection(backend="torch"), StationaryPolytope(kernel, 0, discount=0.99)
+    together = layer.solve(flow, 1e4 * cost)
+    with (
+        mock.patch.object(newton, "_LINGERING", 0),
+        mock.patch.object(newton, "solve", wraps=newton.solve) as solve,
+    ):
+        parted = layer.solve(flow, 1e4 * cost, warm=layer.solve(flow, 0 * cost))
+    assert [len(call.args[0].cost) for call in solve.call_args_list] == [128, 128, 3]
+    assert_close(parted.log_q, together.log_q, rtol=0, atol=1e-9)

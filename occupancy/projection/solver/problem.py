@@ -8,7 +8,7 @@ from torch import Tensor
 from occupancy._base.jit import Array
 from occupancy._base.segments import with_one_axis
 from occupancy._graph.pattern import Pattern
-from occupancy.projection.solver.constants import START_SLACK
+from occupancy.projection.solver.constants import ITERATIONS, START_SLACK
 
 TABLES = 10  # so many of a problem's first fields may have batch axes
 LOWER, UPPER, START, COST, WEIGHTS, LOG_CENTER, DISCOUNT, USAGE, BUDGET, LOG_GUESS = range(TABLES)
@@ -120,6 +120,14 @@ class Answer(NamedTuple):
     multipliers: Tensor  # [B, K]
     report: Tensor  # [B, REPORT_SIZE], with the columns of `constants.py`
     tape: Tensor  # [B, size], for the backward pass; no columns unless it was asked for
+
+    def merged(self, members: Tensor, rest: "Answer") -> "Answer":
+        """With another attempt's answers for these members. The tape stays."""
+        members = members.to(self.q.device)
+        tables = [table.to(members.device) for table in rest[:4]]
+        tables[3][:, ITERATIONS] += self.report.index_select(0, members)[:, ITERATIONS]
+        pairs = zip(self[:4], tables, strict=True)
+        return Answer._make([*(old.index_copy(0, members, new) for old, new in pairs), self.tape])
 
 
 def weights_of_points(weights: Array, places: Array | None) -> Array:

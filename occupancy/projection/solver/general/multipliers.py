@@ -23,6 +23,7 @@ from occupancy.projection.solver.general.point import Point, Prices, choose
 from occupancy.projection.solver.problem import Problem, Settings
 
 _NEWCOMERS = 32  # the most constraints that begin to bind in one step, beyond as many as do
+_ROUNDED = 1e-3  # of what is allowed: such an excess would drown a far smaller multiplier's
 
 
 class Border(NamedTuple):
@@ -131,6 +132,7 @@ class Multipliers:
         """Members move their multipliers once `change` predicts their use of the budgets well."""
         model, q = self._model, point.log_q.exp() * self._model.live
         excess, allowed = self._excess(q, change)
+        excess = excess.where(excess.abs() > _ROUNDED * allowed, 0.0)
         gross = (allowed / BUDGET_TOLERANCE + self._budget.abs()).clamp_min(1e-300)
         error = torch.where(self.values > 0, excess.abs(), excess) / gross
         risen = (point.log_q + change.clamp_min(0)).minimum(model.steps.log()).exp() * model.live

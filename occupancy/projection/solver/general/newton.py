@@ -46,6 +46,10 @@ from occupancy.projection.solver.terms import price_at, weight_of
 MAX_PASSES = 400  # and four times as many under constraints
 _SHORTER, _TRUSTED, _PLAIN, _WHOLE = range(4)
 _CAREFUL, _TURNS = 12, 32
+_FEW, _LINGERING = (
+    8,
+    24,
+)  # one member in so many is few, and may hold up the rest for so many passes
 
 
 class Iterate(NamedTuple):
@@ -184,7 +188,9 @@ def _reviewed(model: Model, multipliers: Multipliers, at: _Progress) -> tuple[_P
     at = at._replace(
         now=at.now._replace(error=error), running=running, solved=solved, fresh=running & at.fresh
     )
-    return at, torch.stack([running, at.fresh, at.is_trusted, at.is_plain, at.is_light]).any(1)
+    is_one_of_many = running.cumsum(0) > len(running) // _FEW
+    masks = [running, is_one_of_many, at.fresh, at.is_trusted, at.is_plain, at.is_light]
+    return at, torch.stack(masks).any(1)
 
 
 def _turned(model: Model, algebra: Algebra, multipliers: Multipliers, at: _Progress) -> _Progress:
@@ -230,8 +236,9 @@ def one_pass(
 
 def _newton(
     model: Model, algebra: Algebra, now: Iterate, multipliers: Multipliers, running: Tensor
-) -> tuple[Iterate, Tensor]:
-    """Also the members that it solved. The host waits once between two passes."""
+) -> tuple[Iterate, Tensor, Tensor | None]:
+    """Also the members that it solved, and the few that it left, since each pass costs as much as
+    the whole batch. The host waits once between two passes."""
     ones, change = torch.ones_like(now.error[:, None]), torch.zeros_like(model.cost)
     masks = (
         running,
@@ -241,16 +248,19 @@ def _newton(
     )
     at = _Progress(now, _Search(0 * ones, ones, 2 * ones), change, *masks)
     at, unread = _reviewed(model, multipliers, at)
-    for _ in range(MAX_PASSES * (1 + 3 * bool(len(model.usage)))):
-        any_running, *flags, underflows = algebra.wait(unread)
+    lingering, is_large = 0, model.cost.numel() > 2000
+    for passes in range(MAX_PASSES * (1 + 3 * bool(len(model.usage)))):
+        any_running, are_many, *flags, underflows = algebra.wait(unread)
         if underflows:
             algebra.in_range, (point, prices, _, steps) = False, at.now
             point = _point(model, algebra, Shares(*point[:5]), point.log_policy, at.running)
             at = at._replace(now=Iterate(point, prices, error_of(model, point, prices), steps))
         if not any_running:
             break
+        if (lingering := lingering + (is_large and not are_many)) > max(_LINGERING, passes // 2):
+            return at.now, at.solved, at.running
         at, unread = one_pass(model, algebra, multipliers, at, flags)
-    return at.now, at.solved
+    return at.now, at.solved, None
 
 
 @torch.no_grad()
@@ -269,9 +279,10 @@ def solve(problem: Problem, settings: Settings, light: float = 0.0) -> Answer:
     algebra, multipliers = Algebra(model, patient=False), Multipliers(model, problem, settings)
     if problem.boxed:  # the host builds these tables at their first use, which a pass must not be
         _ = model.graph.source, model.graph.target
-    now = _start(model, algebra, problem.log_guess, running)
+    now, left = _start(model, algebra, problem.log_guess, running), list[Tensor]()
     for _ in range(MAX_RESTARTS + 3):
-        now, found = _newton(model, algebra, now, multipliers, running)
+        now, found, slow = _newton(model, algebra, now, multipliers, running)
+        left += [] if slow is None else [slow.cpu().nonzero()[:, 0]]
         doubt = found & is_in_doubt(model, now.point, now.prices)
         solved, running = (solved & ~running) | (found & ~doubt), doubt
         if not running.any():
@@ -284,4 +295,8 @@ def solve(problem: Problem, settings: Settings, light: float = 0.0) -> Answer:
     status = torch.where((status == SOLVED) & ~solved, NOT_CONVERGED, status)
     status = torch.where(multipliers.infeasible, INFEASIBLE, status)
     report = torch.stack([status.double(), now.steps, residual, 0 * now.steps], 1)
-    return Answer(log_q.exp(), log_q, found, report, none)
+    answer = Answer(log_q.exp(), log_q, found, report, none)
+    if not left:
+        return answer
+    members = torch.cat(left).to(status.device, non_blocking=True)
+    return answer.merged(members, solve(problem.select(members), settings, light))
