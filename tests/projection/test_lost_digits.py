@@ -214,3 +214,7 @@ def test_other_derivatives_at_tiny_centres_match_the_backward_pass_or_raise(
                 continue
             # The last digit of the incoming gradient, which is near 1, may reach the result.
             assert_close(found, expected, rtol=0, atol=tolerance * expected.abs().max() + 1e-15)
+
+
+def test_the_certificate_reads_a_free_share_that_is_next_to_its_bound():
+    assert max(residual for *_, residual in fuzz.case(1121)) <= fuzz.WRONG

@@ -167,8 +167,14 @@ def _box_row(row, logs, linear, price, slack, ahead, nearness):
         marginal, wiggle = linear[point] + value - Decimal(price[point]), slack[point] + doubt
         entries.append(Entry(k, share, marginal, wiggle, gives, takes))
     doubt = sum(entry.share * entry.wiggle for entry in entries)
-    # The main entry takes what the other shares leave of 1.
-    main = max(entries, key=lambda e: (e.gives and e.takes and e.share > 1e-14, e.share))
+
+    def claim(entry):
+        """To take what the other shares leave of 1: if none is free, one just off its bounds."""
+        inside = min(entry.share - row.lower[entry.place], row.upper[entry.place] - entry.share)
+        is_inside = inside > 1e-13 * entry.share and top > -COARSE / 100
+        return entry.gives and entry.takes and entry.share > 1e-14, is_inside, entry.share
+
+    main = max(entries, key=claim)
     excess = [float(entry.marginal - main.marginal) for entry in entries]
     gains = [
         (excess[i] - excess[j]) / (giver.wiggle + taker.wiggle)

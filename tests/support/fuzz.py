@@ -6,6 +6,7 @@ import contextlib
 import math
 import os
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
@@ -175,7 +176,7 @@ def _batch(kind, seed):
 
 def _fuzz(kind, arguments, pool):
     """Prints every failure and then the counts. Returns whether the kind passes."""
-    size = len(_batch(kind, arguments.first_seed))
+    size, end = len(_batch(kind, arguments.first_seed)), time.monotonic() + 60 * arguments.minutes
     seeds = range(arguments.first_seed, arguments.first_seed + math.ceil(arguments.solves / size))
     solves, flagged, wrong, worst = collections.Counter(), collections.Counter(), 0, 0.0
     for seed, results in zip(seeds, pool.map(_batch, [kind] * len(seeds), seeds), strict=True):
@@ -186,6 +187,8 @@ def _fuzz(kind, arguments, pool):
             if status or not error <= WRONG:
                 verdict = occupancy.Status(status).name if status else f"WRONG by {error:.1e}"
                 print(f"seed {seed}, member {member}, {', '.join(labels)}: {verdict}", flush=True)
+        if time.monotonic() > end:
+            break
     for part, count in sorted(solves.items()):
         print(f"{kind:12} {part:20} {count:9,} solves {flagged[part]:6,} flagged")
     print(f"{kind}: {wrong} wrong. The largest error is {worst:.1e}.", flush=True)
@@ -197,6 +200,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=kinds, help=f"any of {', '.join(kinds)}")
     parser.add_argument("--solves", type=float, default=1e5, help="of each kind")
+    parser.add_argument("--minutes", type=float, default=math.inf, help="at most, for each kind")
     parser.add_argument("--first-seed", type=int, default=1_000_000)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--members", type=int, default=fuzz_kinds.MEMBERS, help="of a batch")
