@@ -1,12 +1,21 @@
 """A cold forward and backward pass, against cvxpylayers."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from benchmarks.measure import Size, forward_and_backward, heading, one_core, problem, row, seconds
+from benchmarks.measure import (
+    Size,
+    forward_and_backward,
+    heading,
+    in_turns,
+    one_core,
+    problem,
+    row,
+)
 from benchmarks.peers import SOLVERS, ConicModel
 from occupancy import BoxPolytope, BregmanProjection, LogBarrier
 from tests.support.optimality import kkt_residual
@@ -55,34 +64,43 @@ def _compare(size: Size, batch: int, device: torch.device) -> None:
     direction = torch.randn(cost.shape, generator=torch.Generator().manual_seed(1)).double()
     ours = partial(forward_and_backward, BregmanProjection(), box, cost, direction)
     result = ours()
-    ours_takes, reference = seconds(ours), [table[:, live] for table in result]
+    reference = [table[:, live] for table in result]
     log_q = result[0].log()
     residual = max(kkt_residual(box, cost, LogBarrier(), log_q, member=n) for n in range(batch))
     gradient_error = _gradient_error(box, cost, direction, result)
     if residual > 1e-8 or gradient_error > 1e-4:
         raise SystemExit(f"wrong answer at {size}: residual {residual}, gradient {gradient_error}")
 
-    def report(name: str, takes: float, *errors: str) -> None:
-        row(size, batch, name, f"{1e3 * takes:,.2f}", f"{takes / ours_takes:,.0f}x", *errors)
+    def report(name: str, call: Callable[[], object], *errors: str) -> None:
+        own, takes = in_turns(ours, call, turns=3)
+        row(size, batch, name, f"{own:,.2f}", f"{takes:,.1f}", f"{takes / own:,.0f}x", *errors)
 
-    report("numba back end", ours_takes, f"{residual:.0e}", f"{gradient_error:.0e}")
+    row(size, batch, "numba back end", "", "", "", f"{residual:.0e}", f"{gradient_error:.0e}")
     moved = BoxPolytope(box.layout, box.lower.to(device), box.upper.to(device))
     layer = BregmanProjection(backend="torch")
     call = partial(forward_and_backward, layer, moved, cost.to(device), direction.to(device))
     errors = _errors(tuple(table.cpu()[:, live] for table in call()), reference)
-    report(f"torch back end, {device}", seconds(call), *errors)
+    report(f"torch back end, {device}", call, *errors)
     for name, (solver, options) in SOLVERS.items():
         inputs = model.inputs(box, cost)
         call = partial(_peer_pass, model, model.layer(solver), options, inputs, direction[:, live])
-        errors = _errors(call(), reference)
-        report(name, seconds(call), *errors)
+        report(name, call, *_errors(call(), reference))
 
 
 def main(device: torch.device) -> None:
     heading(
         "Cold forward + backward, one thread. The numba back end's errors are its KKT residual and "
         "its distance from finite differences; the others' are distances from it.",
-        ("(L, W, A)", "Batch", "Solver", "ms", "Time over ours", "Error in q", "Error in gradient"),
+        (
+            "(L, W, A)",
+            "Batch",
+            "Solver",
+            "Our ms",
+            "Its ms",
+            "Time over ours",
+            "Error in q",
+            "Error in gradient",
+        ),
     )
     with one_core(), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from tests.support.problems import layout_of, random_box
 
 Size = tuple[int, int, int]  # L, W, A
 Result = TypeVar("Result")
+AGAINST = ("Case", "ms", "Peer", "Its ms", "Time over ours", "Difference")
 
 
 def problem(size: Size, batch: int) -> tuple[BoxPolytope, Tensor]:
@@ -60,6 +61,26 @@ def in_turns(*calls: Callable[[], object], turns: int = 5) -> list[float]:
     with one_core():
         times = [[seconds(call, 0.2) for call in calls] for _ in range(turns)]
     return [1e3 * statistics.median(own) for own in zip(*times, strict=True)]
+
+
+def against(
+    name: str,
+    peer: str,
+    calls: Sequence[Callable[[], Any]],
+    distance: Callable[[Any, list[Any]], float],
+    allowed: float,
+) -> None:
+    """Check the first call's answer against the others', and time it against the fastest."""
+    ours, *theirs = (call() for call in calls)
+    if not (difference := distance(ours, theirs)) < allowed:
+        raise SystemExit(f"wrong answer for {name}: it differs from the peer's by {difference}")
+    own, *times = in_turns(*calls, turns=3)
+    ratio = f"{min(times) / own:.1f}x"
+    row(name, f"{own:,.2f}", peer, f"{min(times):,.1f}", ratio, f"{difference:.0e}")
+
+
+def to_nearest(ours: np.ndarray, theirs: list[np.ndarray]) -> float:
+    return min(np.abs(ours - own).max() for own in theirs)
 
 
 def new_process() -> ProcessPoolExecutor:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import occupancy
 from benchmarks import models
-from benchmarks.measure import heading, in_turns, row
+from benchmarks.measure import AGAINST, against, heading, row, to_nearest
 
 Calls = tuple[Callable[[], Any], ...]  # ours, and the peer's forms; each gives values to compare
 EXPLOITABILITY = 1e-4
@@ -201,35 +201,14 @@ CASES: dict[str, tuple[str, Callable[[], Calls]]] = {
 }
 
 
-def compare(name: str) -> None:
-    peer_name, build = CASES[name]
-    if peer_name == "MFGLib" and importlib.util.find_spec("mfglib") is None:
-        row(name, "skipped: pip install optuna rich, and pip install --no-deps mfglib")
-        return
+def main(device: torch.device) -> None:
+    heading("One thread. Ours includes the backward pass, and the peers' do not.", AGAINST)
     dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        calls = build()
-        ours, *theirs = (call() for call in calls)
-        if not (difference := min(np.abs(ours - own).max() for own in theirs)) < 1e-3:
-            raise SystemExit(f"wrong answer for {name}: it differs from the peer's by {difference}")
-        time, *times = in_turns(*calls, turns=3)
+    for name, (peer, build) in CASES.items():
+        if peer == "MFGLib" and importlib.util.find_spec("mfglib") is None:
+            row(name, "skipped: pip install optuna rich, and pip install --no-deps mfglib")
+            continue
+        with warnings.catch_warnings(action="ignore"):
+            against(name, peer, build(), to_nearest, 1e-3)
     torch.set_default_dtype(dtype)
-    row(
-        name,
-        f"{time:,.1f}",
-        peer_name,
-        f"{min(times):,.0f}",
-        f"{min(times) / time:.1f}x",
-        f"{difference:.0e}",
-    )
-
-
-def main(device: torch.device) -> None:
-    heading(
-        "One thread. Ours includes the backward pass, and the peers solve forward alone.",
-        ("Case", "ms", "Peer", "Its ms", "Time over ours", "Largest difference"),
-    )
-    for name in CASES:
-        compare(name)

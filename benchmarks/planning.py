@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, eye_array, hstack, kron
 
 import occupancy
 from benchmarks import models
-from benchmarks.measure import heading, in_own_process, in_turns, megabytes, row
+from benchmarks.measure import AGAINST, against, heading, in_own_process, in_turns, megabytes, row
 
 HORIZON, DISCOUNT, WIDTH = 50, 0.99, 0.2
 Calls = tuple[Callable[[], Any], ...]  # ours, and the peer's forms; each gives values to compare
@@ -171,22 +171,8 @@ GROWTH: dict[str, tuple[int, Callable[[int], Callable[[], Any]]]] = {
 }
 
 
-def compare(name: str) -> None:
-    peer_name, build = CASES[name]
-    calls = build()
-    ours, *theirs = (call() for call in calls)
-    difference = max(np.abs(ours - own).max() for own in theirs) / np.abs(ours).max()
-    if not difference < (1e-6 if peer_name == "HiGHS" else 1e-9):  # its own tolerance is 1e-7
-        raise SystemExit(f"wrong answer for {name}: it differs from the peer's by {difference}")
-    time, *times = in_turns(*calls, turns=3)
-    row(
-        name,
-        f"{time:,.2f}",
-        peer_name,
-        f"{min(times):,.1f}",
-        f"{min(times) / time:.1f}x",
-        f"{difference:.0e}",
-    )
+def _relative(ours: np.ndarray, theirs: list[np.ndarray]) -> float:
+    return max(np.abs(ours - own).max() for own in theirs) / np.abs(ours).max()
 
 
 def _peak_of_a_million() -> float:
@@ -195,12 +181,9 @@ def _peak_of_a_million() -> float:
 
 
 def main(device: torch.device) -> None:
-    heading(
-        "Planning on one thread.",
-        ("Case", "ms", "Peer", "Its ms", "Time over ours", "Relative difference"),
-    )
-    for name in CASES:
-        compare(name)
+    heading("Planning on one thread. Differences are relative.", AGAINST)
+    for name, (peer, build) in CASES.items():  # HiGHS's own tolerance is 1e-7
+        against(name, peer, build(), _relative, 1e-6 if peer == "HiGHS" else 1e-9)
     print(f"\nA million states take {in_own_process(_peak_of_a_million):,.0f} MB, with the model.")
     heading("Ten times the states.", ("Case", "States", "ms", "ms at ten times", "Ratio"))
     for name, (states, build) in GROWTH.items():

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import occupancy
 from benchmarks import models
-from benchmarks.measure import heading, in_turns, row
+from benchmarks.measure import AGAINST, against, heading, row, to_nearest
 
 ROBOT_VARIABLE = "ROBOT_INTERVALS"
 Call = Callable[[], Any]
@@ -162,24 +162,9 @@ CASES: dict[str, tuple[str, Callable[[], tuple[Call, Call]]]] = {
 
 
 def main(device: torch.device) -> None:
-    heading(
-        "One thread. Our projections include the backward pass, and so does dense torch.",
-        ("Case", "ms", "Peer", "Its ms", "Time over ours", "Largest difference"),
-    )
-    for name, (peer_name, build) in CASES.items():
+    heading("One thread. Ours includes the backward pass, and so does dense torch.", AGAINST)
+    for name, (peer, build) in CASES.items():
         if build is _robot and not os.environ.get(ROBOT_VARIABLE):
             row(name, f"skipped: set {ROBOT_VARIABLE} to its .tra file")
-            continue
-        calls = build()
-        difference = np.abs(calls[0]() - calls[1]()).max()
-        if not difference < 1e-2:
-            raise SystemExit(f"wrong answer for {name}: it differs from the peer's by {difference}")
-        ours, peer = in_turns(*calls)
-        row(
-            name,
-            f"{ours:.2f}",
-            peer_name,
-            f"{peer:,.1f}",
-            f"{peer / ours:.1f}x",
-            f"{difference:.0e}",
-        )
+        else:
+            against(name, peer, build(), to_nearest, 1e-2)

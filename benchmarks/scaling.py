@@ -1,10 +1,13 @@
 """Growth with threads, horizon and batch."""
 
 import statistics
+import time
 from functools import partial
 
+import numpy as np
 import torch
 
+from benchmarks import models
 from benchmarks.measure import (
     Size,
     forward_and_backward,
@@ -16,7 +19,7 @@ from benchmarks.measure import (
     row,
     seconds,
 )
-from occupancy import BregmanProjection
+from occupancy import BregmanProjection, Entropy
 
 CASES = [((10, 10, 4), 16), ((100, 10, 4), 16), ((10, 10, 4), 160), ((20, 50, 5), 1)]
 
@@ -65,8 +68,27 @@ def _threads() -> None:
             row(batch, f"{one:.2f}", f"{two:.2f}", f"{gain:.2f}x", f"{allowed:.2f}x")
 
 
+def _one_member() -> None:
+    heading(
+        "Forward + backward with two million variables, a 100 x 100 grid, by the clock.",
+        ("One thread, s", "Two threads, s", "Gain"),
+    )
+    model, layer = models.grid(100, 50), BregmanProjection(Entropy())
+    flow, cost = model.polytope(), model.cost(10).requires_grad_()
+
+    def takes(threads: int) -> float:
+        torch.set_num_threads(threads)
+        start = time.perf_counter()
+        torch.autograd.grad(layer(flow, cost), cost, cost.detach())
+        return time.perf_counter() - start
+
+    two, one = np.median([(takes(2), takes(1)) for _ in range(4)][1:], 0)
+    row(f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}x")
+
+
 def main(device: torch.device) -> None:
     _threads()
+    _one_member()
     heading(
         "Forward + backward, one thread. Added memory includes the inputs.",
         ("(L, W, A)", "Batch", "Variables", "ms", "Newton steps", "Added MB", "Process MB"),

@@ -253,10 +253,10 @@ def test_an_error_that_is_read_late_changes_nothing(name, field, value, message)
 
 def test_the_benchmarks_run_on_a_device(monkeypatch, capsys):
     pytest.importorskip("cvxpy")
-    from benchmarks import large, layer, models
+    from benchmarks import large, layer, measure, models
 
-    for module in (large, layer):
-        monkeypatch.setattr(module, "seconds", lambda call: call() and 1.0)
+    for module in (large, measure):
+        monkeypatch.setattr(module, "seconds", lambda call, *_: call() and 1.0)
     monkeypatch.setattr(layer, "SOLVERS", {})
     monkeypatch.setitem(large.CASES, "grid", lambda: large._stationary(models.grid(2, 3), 1))
     with stand_in.plugged_in() as device:
