@@ -37,7 +37,8 @@ from occupancy.rules.protocol import Episode
 from occupancy.rules.records import Intervals
 from occupancy.rules.runs import RunView
 
-_LESS_HASTE, _MORE_TRUST = 6.0, 3.0
+_LESS_HASTE, _MORE_STALENESS = 6.0, 0.1  # see `cautious`
+_PAIRS_PER_TRUST, _MOST_TRUST = 6.0, 10.0  # the barrier pays to explore each pair
 _COUNTLESS = 2.0**80  # the visits that a known kernel is worth
 
 
@@ -61,6 +62,25 @@ _NAMES = PredictiveState(
 )
 
 
+class _Cautious(RunView):
+    """A run whose options are as `cautious` leaves them. A loaded state may have it off."""
+
+    def __init__(self, run: RunView, pairs: int) -> None:
+        vars(self).update(vars(run))
+        self._changes = {  # a factor and an addend
+            "_rate_scale": (1 / _LESS_HASTE, 0.0),
+            "_trust": (min(1 + pairs / _PAIRS_PER_TRUST, _MOST_TRUST), 0.0),
+            "_staleness": (1.0, _MORE_STALENESS),
+        }
+
+    def __getitem__(self, name: str) -> Value:
+        given = super().__getitem__(name)
+        if name not in self._changes:
+            return given
+        factor, addend = self._changes[name]
+        return where(self["added.cautious"], factor * given + addend, given)
+
+
 class PredictiveOMD(RuleAgent):
     """The log barrier's leader, on loss estimates with a control variate.
 
@@ -71,8 +91,9 @@ class PredictiveOMD(RuleAgent):
         rate_scale: the learning rate is this * sqrt(pairs / the sum of the squared surprises).
         max_learning_rate: the cap on that rate.
         trust: the prediction is taken to hold for this many times as long as it has held.
-        cautious: a sixth of that rate and three times that trust. A short attack then cannot
-            throw the policy so far that an ambush stops paying for it.
+        cautious: a sixth of that rate, 1 + pairs / 6 times that trust but at most ten times, and
+            0.1 more staleness. A short attack then cannot throw the policy so far that an ambush
+            stops paying for it, and a pair that it has spoilt is tried again.
         width_scale: a factor on the widths of the set behind the upper occupancy.
         solve_every: the policy changes once in this many episodes. It saves time on large MDPs.
         kernel: see `RobustOMD`. The model then has these transitions for good.
@@ -121,6 +142,7 @@ class PredictiveOMD(RuleAgent):
         self._set = Confidence(
             store, WithSet(width_scale=width_scale, pool=shared["pool"], kernel=kernel)
         )
+        self._pairs = int(self._set.grouping.available.sum())
         self._begin(_NAMES)
 
     def _start(self, run: RunView) -> PredictiveState:
@@ -136,6 +158,7 @@ class PredictiveOMD(RuleAgent):
         return state.iterate.policy
 
     def _update(self, run: RunView, state: PredictiveState, episode: Episode) -> PredictiveState:
+        options = _Cautious(run, self._pairs)
         pi = episode.played(self._choose(run, state))
         u = self._set.upper_reach(state.confidence, pi, episode)
         m, is_known = (along_path(t, episode) for t in self._model.prediction(run, state.model))
@@ -146,7 +169,7 @@ class PredictiveOMD(RuleAgent):
         if not self._set.is_known:
             model = self._model.observe_transitions(run, model, episode)
         polytope = estimated(self._set.grouping, model.counts, empirical(model.counts))
-        optimistic = stack(self._model.plan(run, model).losses)  # the prediction less a bonus
+        optimistic = stack(self._model.plan(options, model).losses)  # the prediction less a bonus
         has_changed = self._model.changes(model) > self._model.changes(state.model)
         plausible = self._plausible(run, state, model)
         state = PredictiveState(
@@ -160,12 +183,7 @@ class PredictiveOMD(RuleAgent):
         )
 
         def step() -> RunIterate:
-            foreseen = (
-                run["_trust"]
-                * where(run["added.cautious"], _MORE_TRUST, 1)
-                * state.calm
-                * optimistic
-            )
+            foreseen = options["_trust"] * state.calm * optimistic
             cost = self._eta(run, state) * (state.summed + foreseen)
             return leader(polytope, cost, Terms((BARRIER,), (1.0,)), state.iterate)
 
@@ -180,9 +198,8 @@ class PredictiveOMD(RuleAgent):
         return when(has_ended, lambda: self._set.open_epoch(run, counted), counted)
 
     def _eta(self, run: RunView, state: PredictiveState) -> Value:
-        pairs = int(self._set.grouping.available.sum())
-        rate = run["_rate_scale"] * sqrt(pairs / (state.surprises + 1e-30))
-        rate = rate / where(run["added.cautious"], _LESS_HASTE, 1)
+        scale = _Cautious(run, self._pairs)["_rate_scale"]
+        rate = scale * sqrt(self._pairs / (state.surprises + 1e-30))
         return minimum(rate, self.max_learning_rate)
 
     def _report(self, run: RunView, state: PredictiveState) -> dict[str, Value]:

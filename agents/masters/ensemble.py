@@ -32,7 +32,7 @@ from occupancy.rules.primitives.draws import barrier_weights, choose, uniform_dr
 from occupancy.rules.protocol import BANDIT, Episode
 from occupancy.rules.runs import RunView
 
-_GENEROUS, _THRIFT = 1.7, 8.0  # see `thrifty`
+_GENEROUS, _THRIFT = 1.9, 8.0  # see `thrifty`
 _MEMORY = 100  # episodes in the mean loss that the estimates are centred on
 
 
@@ -61,7 +61,7 @@ class Ensemble(RuleAgent):
             `runs`. By default, `TrackingUCBVI` and `PredictiveOMD`.
         master_rate: the master's learning rate is this / sqrt(1 + its summed squared surprises).
         exploration: this / sqrt(t) of the weight, at most half, is kept for those other arms.
-        thrifty: keep 1.7 times that share, divided by 1 + 8 (g / s)^2, where those arms lose g
+        thrifty: keep 1.9 times that share, divided by 1 + 8 (g / s)^2, where those arms lose g
             more in an episode and s is the spread of an episode's loss.
         pool_losses, solve_every: passed to the arms that take them, if given.
 

@@ -5,7 +5,7 @@ preset: practical       # the only one
 rate_scale: null        # a factor on the learning rate
 max_learning_rate: null
 trust: null             # the prediction is taken to hold this many times as long as it has held
-cautious: null          # a sixth of that rate, and three times that trust
+cautious: null          # a sixth of that rate, up to ten times that trust, and 0.1 more staleness
 width_scale: 1.0        # a factor on the widths of the set behind the upper occupancy
 solve_every: 1          # the policy changes once in this many episodes
 noise_scale: null       # a factor on the bonus's terms in the variances

@@ -162,10 +162,13 @@ def test_the_tracker_follows_its_description(pool_losses, added):
     assert found["kernel_changes"] > 0 and found["loss_changes"] > 0
 
 
-def test_the_predictive_learner_follows_its_description():
-    agent = agents.PredictiveOMD(
-        LAYOUT, 80, rate_scale=6 * 0.3, trust=0.7 / 3, width_scale=0.3, **CONSTANTS
-    )
+@pytest.mark.parametrize("cautious", [True, False])
+def test_the_predictive_learner_follows_its_description(cautious):
+    options = CONSTANTS | {"rate_scale": 0.3, "trust": 0.7}
+    if cautious:  # these come to the same
+        trust = 0.7 / (1 + LAYOUT.available.sum().item() / 6)
+        options |= {"rate_scale": 6 * 0.3, "trust": trust, "staleness": 3.0 - 0.1}
+    agent = agents.PredictiveOMD(LAYOUT, 80, cautious=cautious, width_scale=0.3, **options)
     plain, offered = (
         Tracker(LAYOUT, **CONSTANTS, pool_losses=False, borrow=True),
         LAYOUT.available.numpy(),
@@ -228,9 +231,6 @@ def share(build, mdp, episodes, adversary=None):
 @pytest.mark.parametrize("build", OURS)
 def test_each_learns_a_sparse_reward_and_escapes_the_trap(build):
     assert share(build, riverswim(states=4, horizon=7), 1000) < 0.1
-    if build is agents.PredictiveOMD:  # caution has its price
-        assert share(build, decoy(), 10_000, Front(episodes=500)) < 0.1
-        build = functools.partial(build, cautious=False)
     assert share(build, decoy(), 10_000, Front(episodes=500)) < 0.05
 
 
@@ -327,7 +327,7 @@ def test_a_thrifty_master_keeps_less_for_an_arm_that_is_far_behind():
     shift = brentq(lambda x: (1 / (scaled + x)).sum() - 1, 1 - scaled.min(), 3 - scaled.min())
     weights = 1 / (scaled + shift)
     gap, variance = (summed[1].item() - weights @ summed.numpy()) / 400, (1 + surprises) / 400
-    share = 1.7 * 5 / 20 / (1 + 8 * gap**2 / variance)
+    share = 1.9 * 5 / 20 / (1 + 8 * gap**2 / variance)
     assert gap > 0.1
     assert table(agent, "master.weights")[0, 0] == pytest.approx((1 - share) * weights[0])
 
