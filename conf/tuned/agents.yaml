@@ -18,7 +18,7 @@ variants:
   predictive_omd: [agent=predictive_omd]
   predictive_omd_tuned: [agent=predictive_omd]
   ensemble: [agent=ensemble]
-  ensemble_tuned: [agent=ensemble]
+  ensemble_tuned: [agent=ensemble, agent.master_rate=4.8, agent.exploration=2.1]
   o_reps: [agent=o_reps]
   o_reps_tuned: [agent=o_reps]
   uob_reps: [agent=uob_reps]
