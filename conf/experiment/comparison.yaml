@@ -5,7 +5,7 @@ defaults:
   - /tuned: agents
 
 episodes: 20000
-seeds: 4
+seeds: 8
 comparator_seconds: 10
 
 scenarios:
@@ -24,7 +24,7 @@ scenarios:
   chaser: [adversary=chaser, episodes=10000]
   full: [adversary=front, adversary.episodes=1000, adversary/losses=deceptive, feedback=full]
   delay: [adversary=front, adversary.episodes=1000, delay=200]
-  taxi: [env=gymnasium, env.name=Taxi-v4, env.horizon=20, episodes=3000, seeds=1]
+  taxi: [env=gymnasium, env.name=Taxi-v4, env.horizon=20, episodes=3000, seeds=2]
 
 hydra:
   mode: MULTIRUN

@@ -4,7 +4,7 @@
 defaults:
   - override /env: decoy
 
-seeds: 4
+seeds: 16
 
 scenarios:
   swings_10k: [episodes=10000, adversary/losses=shrinking_gap, adversary.losses.scale=1000, adversary.losses.swing=0.7]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from occupancy.experiment._summary import margin
 from occupancy.experiment.report._cells import Cell, brief_labels, grouped
-from occupancy.experiment.report._findings import Trend, leaders
+from occupancy.experiment.report._findings import LEVEL_NOTE, Trend, leaders
 from occupancy.experiment.report._plots import (
     SCALES,
     Curve,
@@ -159,8 +159,9 @@ _SHADES = LinearSegmentedColormap.from_list("shares", ["#FFFFFF", "#FDD9A0", "#E
 _NONE = "\N{EN DASH}"
 NOTE = (
     "Mean regret as a share of uniform play's, with learners in the order of their worst share. "
-    "A dash marks a share that is missing, which the worst leaves out. "
-    "The time is the median over the scenarios, for one episode of one seed."
+    "The worst is over the scenarios to its left, and a learner that lacks one of them has none. "
+    "A dash marks a share that is missing. "
+    "The time is the median over a learner's scenarios, for one episode of one seed."
 )
 
 
@@ -173,6 +174,7 @@ class Overview(NamedTuple):
     margins: np.ndarray
     leads: np.ndarray
     microseconds: np.ndarray  # [learners]
+    shared: int  # the worst share is over this many scenarios, which come first
     is_exact: bool
     style: Style
 
@@ -190,20 +192,27 @@ class Overview(NamedTuple):
                 shares[place], margins[place] = regret.mean() / uniform, margin(regret) / uniform
                 leads[place] = cell in best
         times = np.array([_median([cell.microseconds for cell in own]) for own in rows.values()])
-        order = np.argsort(np.fmax.reduce(shares, 1), kind="stable")
         names = [_scenario(group[0], words) for group in groups]
         if len(set(names)) < len(names):
             names = [group[0].scenario_in(words) for group in groups]
-        tables = (table[order] for table in (shares, margins, leads == 1, times))
+        is_shared = _shared_scenarios(np.isfinite(shares))
+        down = np.argsort(shares[:, is_shared].max(1), kind="stable")  # NaN goes last
+        across = np.argsort(~is_shared, kind="stable")
+        tables = (table[down][:, across] for table in (shares, margins, leads == 1))
+        headings = [list(rows)[i] for i in down], [names[i] for i in across]
         exact = all(cell.exact for cell in cells)
-        return cls._make([[list(rows)[i] for i in order], names, *tables, exact, style])
+        return cls._make([*headings, *tables, times[down], int(is_shared.sum()), exact, style])
 
     @property
     def worst(self) -> np.ndarray:
-        return np.fmax.reduce(self.shares, 1)
+        return self.shares[:, : self.shared].max(1)
+
+    def _with_worst(self, by_scenario: Any, worst: Any) -> list[Any]:
+        return [*by_scenario[: self.shared], worst, *by_scenario[self.shared :]]
 
     def _cells(self, row: int) -> list[str]:
-        shares = zip([*self.shares[row], self.worst[row]], [*self.leads[row], False], strict=True)
+        own = list(zip(self.shares[row], self.leads[row], strict=True))
+        shares = self._with_worst(own, (self.worst[row], False))
         texts = [_NONE if np.isnan(x) else f"{BOLD * bool(leads)}{x:z.2f}" for x, leads in shares]
         return [*texts, "" if np.isnan(time := self.microseconds[row]) else f"{time:,.0f}"]
 
@@ -221,17 +230,16 @@ class Overview(NamedTuple):
             for row, column in np.argwhere(np.isfinite(self.shares))
         ]
         note = NOTE + " Where regret is a range, this is its lower end." * (not self.is_exact)
-        header = ["agent", *self.scenarios, "worst", "microseconds"]
-        bold = "Bold marks the least regret and those level with it."
-        return ReportTable(
-            "overview", "Share of uniform play's regret", note, header, rows, rows, records, bold
-        )
+        header = ["agent", *self._with_worst(self.scenarios, "worst"), "microseconds"]
+        title = "Share of uniform play's regret"
+        return ReportTable("overview", title, note, header, rows, rows, records, LEVEL_NOTE)
 
     def save(self, *paths: Path) -> None:
         save(self._figure, paths)
 
     def _figure(self) -> Figure:
-        shades = np.c_[self.shares, self.worst, np.full(len(self.learners), np.nan)]
+        untinted = np.full(len(self.learners), np.nan)
+        shades = np.column_stack([*self._with_worst(self.shares.T, self.worst), untinted])
         rows, columns = shades.shape
         size = self.style.size or (2.6 + 0.43 * columns, 1.5 + 0.19 * rows)
         figure = Figure(figsize=size, layout="constrained")
@@ -246,17 +254,33 @@ class Overview(NamedTuple):
                 colour = "white" if shades[row, column] > 0.75 else "black"
                 weight = "bold" if text.startswith(BOLD) else "normal"
                 write(text.removeprefix(BOLD).replace("-", "\u2212"), color=colour, weight=weight)
-        names = [*map(for_matplotlib, self.scenarios), "worst", "time, µs"]
+        names = [*map(for_matplotlib, self._with_worst(self.scenarios, "worst")), "time, µs"]
         axes.set_xticks(
             range(columns), names, rotation=40, ha="left", rotation_mode="anchor", size=8
         )
         axes.set_yticks(range(rows), list(map(for_matplotlib, self.learners)), size=8)
-        axes.axvline(columns - 2.5, color="black", linewidth=0.8)
+        for edge in (self.shared - 0.5, self.shared + 0.5):
+            axes.axvline(edge, color="black", linewidth=0.8)
         axes.tick_params(length=0, labeltop=True, labelbottom=False)
         axes.grid(False)
         axes.spines[:].set_visible(False)
-        axes.set_xlabel("Regret as a share of uniform play's. Bold: the least, or level with it.")
+        axes.set_xlabel(
+            "Regret as a share of uniform play's. Bold: the least, or level with it.\n"
+            "Worst: of the scenarios to its left."
+        )
         return figure
+
+
+def _shared_scenarios(has_share: np.ndarray) -> np.ndarray:
+    """A mask. Worst cases compare only over the same scenarios, or missing a hard one would pay.
+
+    The choice is among each learner's own scenarios and those that most learners have. It is the
+    one that ranks the most shares.
+    """
+    learners = has_share.sum(0)
+    choices = np.r_[learners >= learners[:, None], has_share]
+    ranked = (has_share >= choices[:, None]).all(2).sum(1)
+    return choices[np.argmax(ranked * choices.sum(1))]
 
 
 def _uniform_regret(group: Sequence[Cell]) -> float:

@@ -141,6 +141,11 @@ def _jackknife(fit: Callable[[np.ndarray], float], table: np.ndarray) -> Fit:
 
 
 _MOST_SCENARIOS = 4  # that get a sentence each
+_CLOSE = 0.05  # of uniform play's regret
+LEVEL_NOTE = (
+    "Bold marks the least regret and those level with it: the interval of their paired difference "
+    f"holds 0, and stays below {_CLOSE:g} of uniform play's regret."
+)
 
 
 def differences(cell: Cell, base: Cell) -> np.ndarray:
@@ -151,27 +156,46 @@ def differences(cell: Cell, base: Cell) -> np.ndarray:
     return cell.measures[measure][-1, own] - base.measures[measure][-1, other]
 
 
+class Standing(NamedTuple):
+    """The cell of least mean regret, and those whose paired difference from it may be 0."""
+
+    best: Cell
+    level: list[Cell]  # that difference is also surely small
+    unsure: list[Cell]  # it may be large: noise alone must not make a leader
+
+    @classmethod
+    def of(cls, group: Sequence[Cell]) -> "Standing":
+        found = cls(best := min(group, key=lambda cell: cell.regret), [], [])
+        close = _CLOSE * abs(best.measures["uniform_regret"][-1].mean())
+        for cell in group:
+            if cell is not best and len(gaps := differences(cell, best)):
+                doubt = np.nan_to_num(margin(gaps))
+                if gaps.mean() <= doubt + 1e-9:
+                    is_close = gaps.mean() + doubt <= close + 1e-9
+                    (found.level if is_close else found.unsure).append(cell)
+        return found
+
+    def remarks(self, named: Callable[[list[Cell]], str]) -> str:
+        kinds = {"Level with it": self.level, "Too noisy to tell from it": self.unsure}
+        return "".join(f" {kind}: {named(cells)}." for kind, cells in kinds.items() if cells)
+
+
 def leaders(group: Sequence[Cell]) -> list[Cell]:
-    """The cell of least mean regret, then those whose paired difference from it may be 0."""
-    best = min(group, key=lambda cell: cell.regret)
-
-    def is_level(cell: Cell) -> bool:
-        gaps = differences(cell, best)
-        return bool(len(gaps) and gaps.mean() <= np.nan_to_num(margin(gaps)) + 1e-9)
-
-    return [best, *(cell for cell in group if cell is not best and is_level(cell))]
+    """The cell of least mean regret, then those level with it."""
+    standing = Standing.of(group)
+    return [standing.best, *standing.level]
 
 
 def best_value(trend: Trend, words: Words) -> tuple[str, bool]:
     """A sentence on a sweep of a learner's number, and whether the best is at the grid's edge."""
-    best, *level = leaders(trend.cells)
+    standing = Standing.of(trend.cells)
+    best = standing.best
     learner, scenario = best.learner_in(words, trend.key), best.scenario_in(words, trend.key)
     text = (
         f"{learner} on {scenario} is best with {words.setting(trend.key, best.shown[trend.key])}, "
         f"at a regret of {_regret(best)}."
     )
-    if level:
-        text += f" Level with that: {_joined([f'{cell.shown[trend.key]:g}' for cell in level])}."
+    text += standing.remarks(lambda cells: _joined([f"{c.shown[trend.key]:g}" for c in cells]))
     if is_at_edge := trend.is_at_edge(best):
         direction = "smaller" if best is trend.cells[0] else "larger"
         text += f" That is the edge of the grid, so try {direction} values."
@@ -190,18 +214,24 @@ def findings(cells: Sequence[Cell], trends: Sequence[Trend], words: Words) -> It
 def _of_many_scenarios(groups: Sequence[Sequence[Cell]], words: Words) -> str:
     labels = brief_labels(groups, words)
     wins = Counter(labels[cell] for group in groups for cell in leaders(group))
-    counts = _joined([f"{label} in {count}" for label, count in wins.most_common(3)])
+    played = Counter(labels.values())
+
+    def tally(label: str, count: int) -> str:
+        has_missed = played[label] < len(groups)
+        return f"{label} in {count}" + f" of the {played[label]} that it played" * has_missed
+
+    counts = _joined([tally(*winner) for winner in wins.most_common(3)])
     return f"Of {len(groups)} scenarios, the least regret or one level with it goes to {counts}."
 
 
 def _of_one_scenario(group: Sequence[Cell], words: Words) -> str:
     labels = brief_labels([group], words)
-    (best, *level), worst = leaders(group), max(group, key=lambda cell: cell.regret)
+    standing, worst = Standing.of(group), max(group, key=lambda cell: cell.regret)
+    best = standing.best
     claim = "the least regret," if len(group) > 1 else "a regret of"
     text = f"{best.scenario_in(words)}: {labels[best]} has {claim} {_regret(best)}."
-    if level:
-        text += f" Level with it: {'; '.join(labels[cell] for cell in level)}."
-    if worst not in (best, *level):
+    text += standing.remarks(lambda cells: "; ".join(labels[cell] for cell in cells))
+    if worst not in (best, *standing.level):
         text += f" {labels[worst]} has the most, {_regret(worst)}."
     return text + " One seed cannot tell these apart." * (len(best.seeds) == 1 < len(group))
 

@@ -12,7 +12,7 @@ import pandas
 
 from occupancy.experiment._summary import decimals_for, estimate, margin
 from occupancy.experiment.report._cells import Cell, grouped
-from occupancy.experiment.report._findings import Fit, Trend, differences, leaders
+from occupancy.experiment.report._findings import LEVEL_NOTE, Fit, Trend, differences, leaders
 from occupancy.experiment.report._words import BOLD, CORRUPTION, Words, for_latex, math, plain
 from occupancy.experiment.storage._format import csv_text, printable
 
@@ -117,8 +117,9 @@ def regret_table(cells: Sequence[Cell], reference: str | None, words: Words) -> 
     if not all(cell.exact for cell in cells):
         note += " 'a to b' is a range: the best fixed policy was not proved best in time."
     header = ["agent", "seeds", "regret", "difference", "uniform play", "dynamic regret"]
-    bold = "Bold marks the least regret, and those whose paired difference from it may be 0."
-    return ReportTable("table", "Final regret", note, header, sections, typeset, records, bold)
+    return ReportTable(
+        "table", "Final regret", note, header, sections, typeset, records, LEVEL_NOTE
+    )
 
 
 def fits_table(trends: Sequence[Trend], words: Words) -> ReportTable:

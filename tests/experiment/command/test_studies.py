@@ -21,13 +21,7 @@ from occupancy.experiment.report._command import main as report
 EXPERIMENTS = {path.stem: OmegaConf.load(path) for path in ROOT.glob("conf/experiment/*.yaml")}
 TUNED = OmegaConf.load(ROOT / "conf/tuned/agents.yaml").variants
 MAKEFILE = (ROOT / "Makefile").read_text()
-FEWEST_SEEDS = {
-    "demo": 8,
-    "comparison": 4,
-    "growth": 4,
-    "long": 4,
-    "worst": 4,
-}  # the others have 16
+FEWEST_SEEDS = {"demo": 8, "comparison": 8, "long": 4, "worst": 4}  # the others have 16
 SHORT = ("seeds=2", "comparator_seconds=0", "progress=false")
 
 

@@ -308,6 +308,47 @@ def test_the_overview_gives_shares_the_worst_case_and_the_time(write):
     assert Path("sweep/report/overview.pdf").exists()
 
 
+def test_the_overview_takes_every_worst_case_over_the_same_scenarios(write, monkeypatch):
+    monkeypatch.setattr(matplotlib.figure.Figure, "savefig", lambda *_, **__: None)
+    regrets = {
+        "uniform": {"a": 10, "b": 10, "c": 10, "d": 10},
+        "absent": {"a": 0.1},  # it plays only where all do well
+        "partial": {"a": 1, "b": 0.5},
+        "steady": {"b": 2, "c": 3, "d": 1},
+        "brave": {"a": 9, "b": 1, "c": 2, "d": 1},  # it is not ranked by what `steady` misses
+        "poor": {"b": 4, "c": 5, "d": 6},
+    }
+    for agent, own in regrets.items():
+        for env, regret in own.items():
+            write([regret] * 2, {"env": env, "agent": agent})
+    report("--overview")
+    worst = pandas.read_csv("sweep/report/overview.csv").groupby("learner", sort=False).worst_share
+    assert list(worst.first().index[:3]) == ["brave", "steady", "poor"]
+    assert worst.first().tolist() == pytest.approx([0.2, 0.3, 0.6, 1, np.nan, np.nan], nan_ok=True)
+    assert re.search(r"d, [^&]* & worst & a, ", Path("sweep/report/overview.tex").read_text())
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize("key", ["agent", "agent.learning_rate"])
+def test_noise_does_not_make_a_poor_learner_level_with_the_best(write, key):
+    finals = [100] * 4, [99, 101, 100, 101], [90, 90, 900, 900], [110, 111, 110, 111]
+    for value, final in zip("abcd" if key == "agent" else (1, 2, 3, 4), finals, strict=True):
+        write(final, {key: value})
+    assert report().leads.tolist() == [True, True, False, False]
+    page = Path("sweep/report/report.html").read_text()
+    assert re.search(r"Level with it: (b|2)\. Too noisy to tell from it: (c|3)\.", page)
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_count_of_wins_says_when_a_learner_missed_scenarios(write):
+    for env in range(5):
+        write([2.0], {"env": str(env), "agent": "ucbvi"})
+    write([1.0], {"env": "0", "agent": "psrl"})
+    report()
+    page = Path("sweep/report/report.html").read_text()
+    assert "UCBVI in 4 and PSRL in 1 of the 1 that it played." in page
+
+
 def test_uniform_play_from_python_serves_against_a_watcher(write, monkeypatch):
     monkeypatch.setattr(matplotlib.figure.Figure, "savefig", lambda *_, **__: None)
     for name, regret in (("Uniform", 8.0), ("UCBVI", 2.0)):
