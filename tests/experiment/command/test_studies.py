@@ -65,6 +65,11 @@ def test_every_agent_is_tuned_and_compared():
     }
 
 
+def test_no_scenario_cuts_its_seeds_below_two():
+    for experiment in EXPERIMENTS.values():
+        assert min(map(int, re.findall(r"\bseeds=(\d+)", str(experiment))), default=2) >= 2
+
+
 def test_a_trials_score_is_its_share_of_uniform_plays_regret(monkeypatch):
     monkeypatch.setattr(tuning, "SCENARIOS", ["env=garnet env.instance=11 episodes=300"])
     mdp = garnet(instance=11)
