@@ -11,6 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
 from occupancy._base.jit import Function, entry_point
@@ -28,6 +29,7 @@ def _dispatcher(function: Any) -> Any:
     return entry_point(function, _nrt=False, no_cpython_wrapper=True, pipeline_class=SolverCompiler)
 
 
+@global_compiler_lock  # the threads of a batch may ask at once
 def _address(function: Any, signature: Any) -> int:
     _dispatcher(function).compile(signature)
     compiled = _dispatcher(function).overloads[signature.args]

@@ -204,16 +204,13 @@ def take_step(solver: LayeredSolver, length: float) -> None:
     for state in flow.states:
         largest = 0.0
         for row in owned(flow.rows, state):
-            for slot in range(
-                row.first if boxed else row.slot, row.last if boxed else row.slot + 1
-            ):
+            first = row.first if boxed else row.slot
+            for slot in range(first, row.last if boxed else first + 1):
                 cost, charge, moved = points[_COST, slot], 0.0, 0.0
                 for k in range(steps.size):
                     usage = points[POINT_ROWS + k, slot]
-                    cost, charge = (
-                        cost + multipliers[k] * usage,
-                        charge + multipliers[k] * abs(usage),
-                    )
+                    cost += multipliers[k] * usage
+                    charge += multipliers[k] * abs(usage)
                     moved += abs(steps[k] * usage)
                 points[CHARGE, slot], largest = charge, max(largest, moved)
                 if boxed:

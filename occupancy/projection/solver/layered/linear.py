@@ -52,14 +52,8 @@ class Update(NamedTuple):
 
 @on_demand
 def _update_piece(update: Update, first: int, last: int, piece: int) -> float:
-    result, kept, factor, vector, other = (
-        update.result,
-        update.kept,
-        update.factor,
-        update.vector,
-        update.other,
-    )
-    sums = spread(0.0)
+    result, vector, other = update.result, update.vector, update.other
+    kept, factor, sums = update.kept, update.factor, spread(0.0)
     for i in range(first * LANES, last * LANES, LANES):
         store(result, (i,), fused(factor, load(vector, (i,)), kept * load(result, (i,))))
         sums = fused(load(result, (i,)), load(other, (i,)), sums)
