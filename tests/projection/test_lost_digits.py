@@ -216,5 +216,6 @@ def test_other_derivatives_at_tiny_centres_match_the_backward_pass_or_raise(
             assert_close(found, expected, rtol=0, atol=tolerance * expected.abs().max() + 1e-15)
 
 
-def test_the_certificate_reads_a_free_share_that_is_next_to_its_bound():
-    assert max(residual for *_, residual in fuzz.case(1121)) <= fuzz.WRONG
+@pytest.mark.parametrize("seed", [1121, 6001192], ids=["next to a bound", "pinned and very light"])
+def test_the_certificate_reads_shares_that_logarithms_barely_hold(seed):
+    assert max(residual for *_, residual in fuzz.case(seed)) <= fuzz.WRONG

@@ -144,7 +144,8 @@ def _infeasibility(problem, log_q):
 
 def _least_mean(row, entries):
     """Of the marginals, over the row's bounds. Among near ties the surer entry is filled first."""
-    base = max(entries, key=lambda entry: entry.share).marginal
+    # In a row with no room the largest takes what rounding leaves, and its logarithm does not tell.
+    base = max(entries, key=lambda entry: row.lower[entry.place]).marginal
     left, total = 1 - sum(Decimal(row.lower[entry.place]) for entry in entries), base
     for k, _, marginal, *_ in sorted(entries, key=lambda e: e.marginal + Decimal(1e-9 * e.wiggle)):
         extra = max(min(Decimal(row.upper[k]) - Decimal(row.lower[k]), left), 0)
