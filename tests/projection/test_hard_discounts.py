@@ -10,7 +10,7 @@ import torch
 from marks import slow_after
 from torch.testing import assert_close
 
-from occupancy import BregmanProjection, Entropy, ProjectionError, StationaryPolytope
+from occupancy import BregmanProjection, Entropy, ProjectionError, StationaryPolytope, Status
 from occupancy.environments import gymnasium_task
 from occupancy.projection.solver.general import newton
 
@@ -108,6 +108,16 @@ def test_a_warm_share_stays_below_a_bound_of_a_billionth():
         solution = case.solve(fuzz_kinds._tensors(case.data), case.solve(fuzz_kinds._tensors(data)))
     own, rest = case.member(0, solution)
     assert solution.status == 0 and exact_newton.error(own, *rest) < 1e-9
+
+
+def test_constraints_that_no_step_can_move_are_still_refuted():
+    with mock.patch("fuzz_kinds.MEMBERS", 1250):
+        case = fuzz_kinds._case(np.random.default_rng(6000129), "constraints")
+    data = case.data._make(t if t is None else t[[319]] for t in case.data)
+    case = case._replace(data=data, weight=case.weight[[319]])
+    with mock.patch("fuzz_kinds.MEMBERS", 1):
+        assert case.solve(fuzz_kinds._tensors(data)).status == Status.INFEASIBLE
+    assert not fuzz_kinds._could_be_met(case, 0)
 
 
 def test_a_few_slow_members_go_on_without_their_batch():

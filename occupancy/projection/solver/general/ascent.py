@@ -159,6 +159,7 @@ class Ascent:
             self._reach = max(wider, _REACH) if is_rising else max(self._reach, min(wider, _REACH))
         step, is_limited = _newton_step(survey, math.inf)
         is_wild = np.abs(step * survey.size).max() > 100 * self._reach or survey.error.max() > 0.9
+        is_wild |= step @ survey.excess < 0  # where the curvature is only rounding
         if is_wild or not np.abs(survey.moves(step)[:2]).max() < min(self._reach, 1):
             step, is_limited = _newton_step(survey, self._reach)
         if self._follows or self.scale < 1:
