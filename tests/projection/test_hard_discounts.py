@@ -71,6 +71,7 @@ def test_ordinary_costs_near_a_discount_of_one_have_a_gradient():
     ("kind", "seed", "members", "n"),
     [
         pytest.param("constraints", 1000004, 50, 28, id="the total mass"),
+        pytest.param("constraints", 6000126, 1250, 491, id="the total mass, in logarithms"),
         pytest.param("causal", 3000039, 500, 136, id="a row of mass 1 in a heavy state"),
         pytest.param("discount", 4000128, 250, 40, id="a free share 7e-14 below its bound"),
         pytest.param("constraints", 101, 30, 7, id="multipliers that fall from 1e14"),
@@ -87,7 +88,7 @@ def test_ordinary_costs_near_a_discount_of_one_have_a_gradient():
 def test_cases_that_the_fuzzer_found_hard(kind, seed, members, n):
     with mock.patch("fuzz_kinds.MEMBERS", members):
         case = fuzz_kinds._case(rng := np.random.default_rng(seed), kind)
-    moved = case.data.cost + (kind == "causal") * rng.normal(size=case.data.cost.shape)
+    moved = case.data.cost + (seed in (3000039, 6000126)) * rng.normal(size=case.data.cost.shape)
     data = case.data._make(t if t is None else t[[n]] for t in case.data._replace(cost=moved))
     causal = None if case.causal is None else case.causal[[n]]
     case = case._replace(data=data, weight=case.weight[[n]], causal=causal)

@@ -91,13 +91,13 @@ def chain_of(model: Model, log_policy: Tensor, share: Tensor | None) -> System:
     return System(model.graph.by_state(log_policy.exp() * model.live_rows), kernel, (ones, ones))
 
 
-def _leak(model: Model, policy: Tensor) -> Tensor:
-    """The part of each state's mass that a cyclic graph does not pass on."""
-    if model.box is not None:
-        return 1 - model.discount
-    graph, rows = model.graph, model.layers[0]
-    lost = (1 - sums(rows.share, graph.row, graph.rows)).where(~rows.full, 0.0)
-    return 1 - model.discount + model.discount * (policy * graph.by_state(lost)).sum(-1)
+def _missing_factor(model: Model, policy: Tensor, mass: Tensor) -> Tensor:
+    """A discount near 1 magnifies rounding along one mode, whose size is known: all mass leaves."""
+    graph, rows, leak = model.graph, model.layers[0], 1 - model.discount
+    if model.box is None:
+        lost = (1 - sums(rows.share, graph.row, graph.rows)).where(~rows.full, 0.0)
+        leak = leak + model.discount * (policy * graph.by_state(lost)).sum(-1)
+    return model.start.sum(1, keepdim=True) / (mass * model.reachable * leak).sum(1, keepdim=True)
 
 
 def log_masses(
@@ -128,9 +128,8 @@ def log_masses(
             forcing = (1e-15 / (missing / norm).abs().amax(1, keepdim=True)).clamp(1e-12, 0.1)
             mass = mass + solver.solve(missing, True, Goal(forcing, norm)) * ones
         mass = mass.masked_fill(is_rough, 0.0)
-    if graph.cyclic:  # a discount near 1 magnifies rounding along one mode, whose size is known
-        leaving = (mass * ones * _leak(model, system.back)).sum(1, keepdim=True)
-        mass = (mass * (model.start.sum(1, keepdim=True) / leaving)).where(model.reachable, 1.0)
+    if graph.cyclic:
+        mass = (mass * _missing_factor(model, system.back, mass)).where(model.reachable, 1.0)
     is_light = wanted & ~(mass.amin(1) >= LEAST_UNDIVIDED_MASS)
     if not (is_free_to_read(mass) or graph.cyclic):
         return mass.log().masked_fill(is_light[:, None], math.nan)
@@ -140,4 +139,5 @@ def log_masses(
     if not graph.cyclic:
         return _layer_by_layer(model, log_policy, log_share)
     found = _in_logarithms(model, algebra, log_moves(model, log_policy, log_share), is_light)
+    found = found + _missing_factor(model, system.back, found.exp()).log() * ones
     return torch.where(is_light[:, None], found, mass.log())
