@@ -101,7 +101,12 @@ def _missing_factor(model: Model, policy: Tensor, mass: Tensor) -> Tensor:
 
 
 def log_masses(
-    model: Model, algebra: Algebra, log_policy: Tensor, log_share: Tensor | None, wanted: Tensor
+    model: Model,
+    algebra: Algebra,
+    log_policy: Tensor,
+    log_share: Tensor | None,
+    wanted: Tensor,
+    guess: Tensor | None,
 ) -> Tensor:
     """They are 0 for a state that is cut off. Only the `wanted` members need be right.
 
@@ -116,10 +121,13 @@ def log_masses(
         model, log_policy, None if log_share is None else log_share.exp() * model.live
     )
     solver = algebra(system)
-    mass = solver.solve(model.start, True).where(model.reachable, 1.0)
+    if guess is not None and graph.cyclic and algebra.iterates:
+        mass = guess.exp()
+    else:
+        mass = solver.solve(model.start, True).where(model.reachable, 1.0)
     if graph.cyclic and algebra.iterates:  # each round makes the masses of some more digits exact
         norm = mass.abs().amax(1, keepdim=True)
-        for _ in range(4):
+        for _ in range(5):
             norm = mass.maximum(1e-10 * norm)
             missing = (model.start - system.product(mass, True)) * ones
             is_rough = (missing.abs() > 1e-13 * mass) & wanted[:, None]

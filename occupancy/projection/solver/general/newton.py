@@ -60,9 +60,14 @@ class Iterate(NamedTuple):
 
 
 def _point(
-    model: Model, algebra: Algebra, shares: Shares, log_policy: Tensor, wanted: Tensor
+    model: Model,
+    algebra: Algebra,
+    shares: Shares,
+    log_policy: Tensor,
+    wanted: Tensor,
+    guess: Tensor | None = None,
 ) -> Point:
-    log_mass = log_masses(model, algebra, log_policy, shares.log_share, wanted)
+    log_mass = log_masses(model, algebra, log_policy, shares.log_share, wanted, guess)
     return point_at(model, shares, log_policy, log_mass)
 
 
@@ -109,6 +114,8 @@ def _direction(
     linear = Linearisation(model, algebra, point)
     forcing = (now.error[:, None] * model.tolerance).clamp(1e-8, 1e-2)
     accuracy = 1e-3 / model.steps if model.graph.cyclic or model.causal is not None else None
+    if model.graph.cyclic and algebra.iterates:  # it mixes well, so errors do not add up
+        accuracy = 1e-2
     potentials, change, _ = linear.solve(residual, 0.0, forcing, accuracy)
     if len(model.usage):
         more = multipliers.step(point, linear, change, wanted, (forcing, accuracy))
@@ -213,7 +220,7 @@ def _tried(
         predicted = predicted * ~at.is_plain[:, None]
     radius = search.radius if any_trusted else None
     step = improved(model, point, tried, predicted, search.length, radius)
-    trial = _point(model, algebra, *step, at.running)
+    trial = _point(model, algebra, *step, at.running, point.log_mass)
     accepted = descends(model, point, tried, trial, way != _SHORTER) | (way == _WHOLE)
     accepted = at.running & accepted & trial.stationary.sum(1).isfinite()
     prices = choose(accepted, following(model, point, tried, trial), prices)
