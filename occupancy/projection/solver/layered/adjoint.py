@@ -64,7 +64,7 @@ def record_tape(solver: LayeredSolver, links: int, q: Array, log_q: Array, tape:
         system.successor[link] = flow.successor[link]
     for link in range(0 if traits.boxed else links):
         system.response[link] = flow.share[link]
-    linearise_flow(traits, flow, 0.0, FOR_TAPE, system, solver.algebra.right_side)
+    linearise_flow(solver, 0.0, FOR_TAPE, system)
     system.header[ROWS] = flow.rows.size
     for row in flow.rows:
         note = tape.row_notes[row.slot]
@@ -140,10 +140,10 @@ def _choose_norms(tape: Tape, seeds: Seeds, algebra: LinearMemory, norms: Array)
     """Measure each state's error against the flows that seeds of this size could cause in it."""
     system = tape.system
     _imbalance(tape, seeds, True, norms)
-    evaluate(system, algebra, YES, norms, norms)
+    evaluate(system, algebra, YES, norms, norms, norms[:0])
     for number, node in enumerate(system.nodes):
         norms[number] *= node.diagonal
-    carry(system, algebra, YES, norms[:0], norms)
+    carry(system, algebra, YES, norms, norms[:0], norms[:0])
     largest = LEAST_NORM
     for norm in norms:
         largest = max(largest, norm)

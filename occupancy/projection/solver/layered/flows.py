@@ -99,7 +99,7 @@ def _set_ratio(
 
 
 @inlined
-def _add_outflow(traits: Traits, state: Array, rows: Array, scaled: bool) -> None:
+def add_outflow(traits: Traits, state: Array, rows: Array, scaled: bool) -> None:
     outflow = 0.0
     for slot in range(state.first, state.last):
         row = rows[slot]
@@ -123,7 +123,7 @@ def _balance_box(
     for number, state in enumerate(states):
         if state.first == state.last:
             continue
-        _add_outflow(traits, state, rows, scaled)
+        add_outflow(traits, state, rows, scaled)
         gap, over = _set_ratio(
             traits, state, arrived[number, INFLOW], arrived[number, FEASIBLE], limit, scaled
         )
@@ -152,7 +152,8 @@ def _balance_known(traits: Traits, flow: Flow, limit: float, scaled: bool) -> tu
             state, (inflow, feasible) = states[number], flow.arrived[number]
             if state.first == state.last:
                 continue
-            _add_outflow(traits, state, rows, scaled)
+            if scaled:  # or else the move has added it up
+                add_outflow(traits, state, rows, scaled)
             gap, over = _set_ratio(traits, state, inflow, feasible, limit, scaled)
             worst, excess, ratio = max(worst, gap), max(excess, over), state.ratio
             for slot in range(state.first, state.last):

@@ -37,6 +37,7 @@ from occupancy.projection.solver.layered.sweeps import carry, evaluate, in_piece
 _CYCLES, _EARLY_CYCLES = 4, 1
 _STALL = 0.9  # a whole cycle must shrink the residual by more than this
 _COSINES, _SINES, _TARGET = range(KRYLOV_VECTORS, KRYLOV_VECTORS + 3)  # rows of `small`
+_FLOWS, _RIGHT_SIDE, _UNKNOWN = range(-3, 0)  # the last rows of `basis`
 
 
 class Update(NamedTuple):
@@ -67,24 +68,12 @@ def _update(algebra: LinearMemory, update: Update) -> float:
 
 
 @step
-def _pack(system: NewtonSystem, full: Array, vector: Array) -> int:
-    """Keep the live states, each in units of its norm. Returns their padded number."""
+def _number_live(system: NewtonSystem) -> int:
+    """Give each live state its place in a packed vector. Returns their number."""
     live = 0
-    for number, node in enumerate(system.nodes):
-        if node.first < node.last:
-            vector[live], live = full[number] / node.norm, live + 1
-    while live % LANES:
-        vector[live], live = 0.0, live + 1
+    for node in system.nodes:
+        node.place, live = live, live + (node.first < node.last)
     return live
-
-
-@step
-def _unpack(system: NewtonSystem, vector: Array, full: Array) -> None:
-    live = 0
-    for number, node in enumerate(system.nodes):
-        full[number] = 0.0
-        if node.first < node.last:
-            full[number], live = vector[live] * node.norm, live + 1
 
 
 @step
@@ -96,13 +85,11 @@ def _apply(
     values: Array,
     result: Array,
 ) -> None:
-    """The preconditioned system's product, less the vector. `result` has room for all states."""
-    _unpack(system, vector, values)
-    flows = result[: values.size]
-    flows.fill(0.0)
-    evaluate(system, algebra, transposed, values, values)
-    carry(system, algebra, transposed, values, flows)
-    _pack(system, flows, result)
+    """The preconditioned system's product, less the vector."""
+    flows = algebra.basis[_FLOWS]
+    store(result, (vector.size - LANES,), 0.0)  # its padding
+    evaluate(system, algebra, transposed, flows, values, vector)
+    carry(system, algebra, transposed, flows, values, result)
 
 
 @step
@@ -129,21 +116,21 @@ def _cycle(
     goal: float,
     values: Array,
 ) -> float:
-    """Improve the unknown, the basis's last vector, from the residual in its first."""
+    """Improve the unknown, from the residual in the basis's first vector."""
     basis, small = algebra.basis, algebra.small
     length = small[_TARGET, 0] = residual
     count = 0
     while count < KRYLOV_VECTORS and residual > goal:
         last, latest = basis[count][:size], basis[count + 1][:size]
         _update(algebra, Update(last, 1.0 / length, 0.0, last, last))
-        _apply(system, algebra, transposed, last, values, basis[count + 1])
+        _apply(system, algebra, transposed, last, values, latest)
         product = _update(algebra, Update(latest, 1.0, 1.0, last, basis[0]))
         for i in range(count + 1):  # the last product is with itself
             small[count, i] = product
             product = _update(algebra, Update(latest, 1.0, -product, basis[i], basis[i + 1]))
         length = small[count, count + 1] = math.sqrt(product)
         residual, count = _rotate(small, count), count + 1
-    weights, unknown = small[_TARGET], basis[-1][:size]
+    weights, unknown = small[_TARGET], basis[_UNKNOWN][:size]
     for k in range(count - 1, -1, -1):
         weights[k] /= small[k, k]
         for i in range(k):
@@ -166,24 +153,23 @@ def iterate(
 
     It ends once the residual has shrunk by `forcing`, or is `enough` in units of the norms.
     """
-    residual, unknown, target = algebra.basis[0], algebra.basis[-1], algebra.basis[-2]
+    basis, size = algebra.basis, -(-_number_live(system) // LANES) * LANES
+    residual, unknown, target = basis[0][:size], basis[_UNKNOWN][:size], basis[_RIGHT_SIDE][:size]
     for number, side in enumerate(algebra.right_side):
         solution[number] = side
-    carry(system, algebra, transposed, solution[:0], solution)
-    size = _pack(system, solution, target)
-    residual[:size].fill(0.0)
-    unknown[:size].fill(0.0)
+    for vector in (residual, unknown, target):
+        vector.fill(0.0)
+    carry(system, algebra, transposed, solution, solution[:0], target)
     goal = length = math.inf
     for cycle in range(cycles):
-        before = math.sqrt(_update(algebra, Update(residual[:size], -1.0, 1.0, target, residual)))
+        before = math.sqrt(_update(algebra, Update(residual, -1.0, 1.0, target, residual)))
         goal = goal if cycle else max(forcing * before, enough)
         length = _cycle(system, algebra, transposed, size, before, goal, solution)
         if length <= goal or not length < _STALL * before:
             break
         _apply(system, algebra, transposed, unknown, solution, residual)
-        _update(algebra, Update(residual[:size], 1.0, 1.0, unknown, unknown))
-    _unpack(system, unknown, solution)
-    evaluate(system, algebra, transposed, solution, solution)
+        _update(algebra, Update(residual, 1.0, 1.0, unknown, unknown))
+    evaluate(system, algebra, transposed, solution, solution, unknown)
     return length <= goal < math.inf
 
 

@@ -30,7 +30,7 @@ from occupancy.projection.solver.layered.border import (
     take_step,
     violation,
 )
-from occupancy.projection.solver.layered.flows import balance, imbalance, slope, slope_unit
+from occupancy.projection.solver.layered.flows import add_outflow, balance, imbalance, slope, slope_unit
 from occupancy.projection.solver.layered.linear import FACTORISED, ITERATED, STALLED, solve_linear
 from occupancy.projection.solver.layered.records import LayeredSolver
 from occupancy.projection.solver.layered.rows import respond, respond_known
@@ -108,6 +108,7 @@ def _move_known(move: Move, first: int, last: int, piece: int) -> float:
             is_inside &= respond_known(traits, row, weights, row.slot, powers)
             heaviest = max(heaviest, row.log_mass)
         state.log_surplus = heaviest
+        add_outflow(traits, state, flow.rows, NO)
     return 0.0 if is_inside else 1.0
 
 
@@ -137,7 +138,7 @@ def _find_direction(
     if solver.border.budget.size:
         hold_multipliers(solver)
     purpose = FOR_BORDER if with_border else FOR_STEP
-    if not linearise_flow(traits, flow, damping, purpose, system, right_side):
+    if not linearise_flow(solver, damping, purpose, system):
         flow.step[:] = math.nan
         return STALLED, of_border
     for number, state in enumerate(flow.states):

@@ -84,8 +84,8 @@ STORED = _record("first last", "loaded full", "")
 LINE = _record("first last place index", "", "policy curvature expected")
 
 # A state in the Newton system. `diagonal` is d(s), its rows' curvature in units of exp(`log_unit`).
-# An error in its equation is measured against `norm`. `mean` is scratch.
-NODE = _record("first last", "", "diagonal log_unit norm mean")
+# An error in its equation is measured against `norm`. `mean` and `place` are the iteration's.
+NODE = _record("first last place", "", "diagonal log_unit norm mean")
 
 # What only the backward pass needs. `softness` is 1 / stiffness, and `force` is how fast the
 # row's stationarity residual grows with the entry's bound.
@@ -217,8 +217,8 @@ class LinearMemory(NamedTuple):
     blocks: Array  # [3, L, W, W], padded
     terms: Array  # [2, many, W]: scratch for assembling them
     parts: Array  # [2 L, W]: scratch for substituting
-    basis: Array  # [KRYLOV_VECTORS + 3, states]
-    small: Array  # [KRYLOV_VECTORS + 3, KRYLOV_VECTORS + 1]: the projected problem
+    basis: Array  # [KRYLOV_VECTORS + 4, states]
+    small: Array  # [KRYLOV_VECTORS + 4, KRYLOV_VECTORS + 1]: the projected problem
     right_side: Array
     board: Array  # of `crew_jit.py`
     spare: Array  # [2 (pieces - 1), W]: what the other pieces of a layer send to the next

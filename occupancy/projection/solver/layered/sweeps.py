@@ -30,6 +30,7 @@ class Sweep(NamedTuple):
     transposed: bool
     flows: Array
     values: Array
+    packed: Array  # a vector of the live states alone, in units of their norms; or empty
     spare: Array
 
 
@@ -40,7 +41,7 @@ def in_pieces(algebra: LinearMemory, function: Any, job: Any, first: int, last: 
 
 @inlined
 def _evaluate(sweep: Sweep, transposed: bool, first: int, last: int) -> None:
-    system, outflows, values = sweep.system, sweep.flows, sweep.values
+    system, flows, values, packed = sweep.system, sweep.flows, sweep.values, sweep.packed
     layer, successor = first // system.header[WIDTH], system.successor
     weights = system.arrival if transposed and system.header[DIVIDED] else system.response
     ahead, inner = (
@@ -49,9 +50,11 @@ def _evaluate(sweep: Sweep, transposed: bool, first: int, last: int) -> None:
     )
     repeated = UNREAD
     for number in range(unsigned(first), unsigned(last)):
-        node, mean = system.nodes[number], 0.0
+        node, mean, outflow = system.nodes[number], 0.0, flows[number]
+        flows[number] = values[number] = 0.0
         if node.first == node.last:
             continue
+        outflow = packed[node.place] * node.norm if packed.size else outflow
         for line in owned(system.lines, node):
             place, expected = line.place if transposed else line.first, 0.0
             if inner:
@@ -60,7 +63,7 @@ def _evaluate(sweep: Sweep, transposed: bool, first: int, last: int) -> None:
             mean += (line.curvature if transposed else line.policy) * expected
         inverse = 1.0 / node.diagonal
         mean = mean * inverse if transposed else mean
-        node.mean, values[number] = mean, outflows[number] * inverse + mean
+        node.mean, values[number] = mean, outflow * inverse + mean
 
 
 @on_demand
@@ -74,14 +77,20 @@ def _evaluate_piece(sweep: Sweep, first: int, last: int, piece: int) -> float:
 
 @step
 def evaluate(
-    system: NewtonSystem, algebra: LinearMemory, transposed: bool, outflows: Array, values: Array
+    system: NewtonSystem,
+    algebra: LinearMemory,
+    transposed: bool,
+    flows: Array,
+    values: Array,
+    packed: Array,
 ) -> None:
     """Go backward: the potentials that change each outflow by so much, were C zero.
 
-    Each row's `expected` and each state's `mean` are left for `carry`. The arrays may be the same.
+    The changes are `packed`, or else the `flows`, which are cleared and may be the `values` too.
+    Each row's `expected` and each state's `mean` are left for `carry`.
     """
     horizon, width = system.header[HORIZON], system.header[WIDTH]
-    sweep = by_reference(Sweep(system, transposed, outflows, values, algebra.spare))
+    sweep = by_reference(Sweep(system, transposed, flows, values, packed, algebra.spare))
     onward(values, horizon * width).fill(0.0)
     for layer in range(horizon - 1, -1, -1):
         in_pieces(algebra, _evaluate_piece, sweep, layer * width, (layer + 1) * width)
@@ -93,10 +102,15 @@ def _carry(
 ) -> None:
     system, flows, successor = sweep.system, sweep.flows, sweep.system.successor
     weights = system.arrival if not transposed and system.header[DIVIDED] else system.response
-    held, held_place, owed = system.lines[0], NOWHERE, 0.0
+    held, held_place, owed, packed = system.lines[0], NOWHERE, 0.0, sweep.packed
+    is_inner = first // system.header[WIDTH] + 1 < system.header[HORIZON]
     for number in range(unsigned(first), unsigned(last)):
         node = system.nodes[number]
         if node.first == node.last:
+            continue
+        if packed.size:
+            packed[node.place] = flows[number] / node.norm
+        if not is_inner:
             continue
         level = flows[number] / node.diagonal - (node.mean if with_product else 0.0)
         outflow = level * node.diagonal
@@ -138,11 +152,9 @@ def _carry_piece(sweep: Sweep, first: int, last: int, piece: int) -> float:
         sent, own = sweep.spare[layer % 2 * others + other], onward(flows, begun)
         for s in range(unsigned(first - begun), unsigned(last - begun)):
             own[s], sent[s] = own[s] + sent[s], 0.0
-    if layer + 1 == header[HORIZON]:
-        return 0.0
     spare = (layer + 1) % 2 * others + piece - 1
     arrived = sweep.spare[spare] if piece else onward(flows, following)
-    if sweep.values.size and header[BOXED]:
+    if sweep.values.size and header[BOXED] and layer + 1 < header[HORIZON]:
         _trade(sweep, first, last, onward(sweep.values, following), arrived)
     if not sweep.values.size:
         _carry(sweep, sweep.transposed, NO, first, last, arrived)
@@ -155,16 +167,19 @@ def _carry_piece(sweep: Sweep, first: int, last: int, piece: int) -> float:
 
 @step
 def carry(
-    system: NewtonSystem, algebra: LinearMemory, transposed: bool, values: Array, flows: Array
+    system: NewtonSystem,
+    algebra: LinearMemory,
+    transposed: bool,
+    flows: Array,
+    values: Array,
+    packed: Array,
 ) -> None:
     """Go forward: add to `flows` all that comes from earlier layers, played on under pi.
 
     Unless `values` is empty, that includes the product of C with those potentials.
     """
-    sweep, width = (
-        by_reference(Sweep(system, transposed, flows, values, algebra.spare)),
-        system.header[WIDTH],
-    )
+    width = system.header[WIDTH]
+    sweep = by_reference(Sweep(system, transposed, flows, values, packed, algebra.spare))
     algebra.spare.fill(0.0)
     for layer in range(system.header[HORIZON]):
         in_pieces(algebra, _carry_piece, sweep, layer * width, (layer + 1) * width)

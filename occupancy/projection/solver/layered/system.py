@@ -12,9 +12,13 @@ arrivals too, and nothing is stored for each link of each layer.
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from occupancy._base.jit import Array, inlined
 from occupancy._base.on_demand import on_demand
+from occupancy._base.references import by_reference
 from occupancy._base.views import onward, owned
 from occupancy.projection.solver.constants import FREE, LEAST_UNDIVIDED_MASS, MAX_SHORTAGE
 from occupancy.projection.solver.layered.flows import scaled_arrival, secant_of
@@ -23,9 +27,11 @@ from occupancy.projection.solver.layered.records import (
     HORIZON,
     WIDTH,
     Flow,
+    LayeredSolver,
     NewtonSystem,
     Traits,
 )
+from occupancy.projection.solver.layered.sweeps import in_pieces
 
 FOR_STEP, FOR_BORDER, FOR_TAPE = range(3)
 
@@ -101,36 +107,22 @@ def weigh_arrivals(system: NewtonSystem) -> bool:
     return True
 
 
+class LineJob(NamedTuple):
+    solver: LayeredSolver
+    system: NewtonSystem
+    damping: float
+    merges: bool  # a state's rows share a line if they act alike
+
+
 @on_demand
-def linearise_flow(
-    traits: Traits, flow: Flow, damping: float, purpose: int, system: NewtonSystem, units: Array
-) -> bool:
-    """Describe the system at the point that was last balanced. False if there is no room.
-
-    `units` gets the factor on each state's flows. Only a tape needs a line for each row of a box,
-    and the last layer's entries. Otherwise a state's rows share a line if they act alike.
-    """
-    states, inner = flow.states, (traits.horizon - 1) * traits.width
-    divided, merges = traits.boxed, traits.boxed and purpose != FOR_TAPE
-    for state in states[: 0 if divided else states.size]:
-        if state.first < state.last:
-            divided |= state.log_scale != 0.0 or _mass(state) < LEAST_UNDIVIDED_MASS
-    system.header[DIVIDED] = divided
-    for number, state in enumerate(states):
-        node, units[number] = system.nodes[number], 0.0
-        node.diagonal = node.norm = state.intake = 1.0
-        if state.first < state.last:
-            units[number] = 1.0 / _mass(state) if divided else 1.0
-            node.norm = _mass(state) * units[number] * traits.tolerance
-            if number < traits.width or not traits.boxed:  # a box needs it at the start alone
-                node.log_unit = state.log_scale + math.log(_mass(state)) if divided else 0.0
-            if traits.boxed and purpose == FOR_STEP and state.inflow > state.outflow:
-                kept = max(state.outflow / state.inflow, 1.0 / MAX_SHORTAGE)
-                state.intake = secant_of(kept, traits.steepness)
-
-    count = 0
-    for number, state in enumerate(states):
-        node, is_last = system.nodes[number], merges and number >= inner
+def _write_lines(job: LineJob, first: int, last: int, piece: int) -> float:
+    """Of these states. Returns the number of the next line."""
+    traits, flow, units = job.solver.traits, job.solver.flow, job.solver.algebra.right_side
+    system, merges, states = job.system, job.merges, flow.states
+    count, inner = np.int64(states[first].first), (traits.horizon - 1) * traits.width
+    divided = system.header[DIVIDED] != 0
+    for number in range(first, last):
+        state, node, is_last = states[number], system.nodes[number], merges and number >= inner
         node.first = node.last = count
         if state.first == state.last:
             continue
@@ -154,7 +146,7 @@ def linearise_flow(
             line.place, line.index = row.first, row.index
             line.policy, line.curvature = policy, curvature if divided else policy
             if traits.boxed and not is_last:  # where an episode ends has no potential
-                extra = 0.0 if row.pinned else damping
+                extra = 0.0 if row.pinned else job.damping
                 _linearise_entries(
                     traits, states, row, flow.entries, system, units, state.secant, extra
                 )
@@ -163,4 +155,42 @@ def linearise_flow(
         node.last, node.diagonal, inverse = count, diagonal, 1.0 / diagonal
         for line in owned(system.lines, node):
             line.policy *= inverse
+    return float(count)
+
+
+@on_demand
+def linearise_flow(
+    solver: LayeredSolver, damping: float, purpose: int, system: NewtonSystem
+) -> bool:
+    """Describe the system at the point that was last balanced. False if there is no room.
+
+    The right side gets the factor on each state's flows. Only a tape needs a line for each row of
+    a box, and the last layer's entries.
+    """
+    traits, states, units = solver.traits, solver.flow.states, solver.algebra.right_side
+    divided = traits.boxed
+    for state in states[: 0 if divided else states.size]:
+        if state.first < state.last:
+            divided |= state.log_scale != 0.0 or _mass(state) < LEAST_UNDIVIDED_MASS
+    system.header[DIVIDED] = divided
+    for number, state in enumerate(states):
+        node, units[number] = system.nodes[number], 0.0
+        node.diagonal = node.norm = state.intake = 1.0
+        if state.first < state.last:
+            units[number] = 1.0 / _mass(state) if divided else 1.0
+            node.norm = _mass(state) * units[number] * traits.tolerance
+            if number < traits.width or not traits.boxed:  # a box needs it at the start alone
+                node.log_unit = state.log_scale + math.log(_mass(state)) if divided else 0.0
+            if traits.boxed and purpose == FOR_STEP and state.inflow > state.outflow:
+                kept = max(state.outflow / state.inflow, 1.0 / MAX_SHORTAGE)
+                state.intake = secant_of(kept, traits.steepness)
+
+    job = by_reference(LineJob(solver, system, damping, traits.boxed and purpose != FOR_TAPE))
+    inner, count = traits.horizon * traits.width, solver.flow.rows.size
+    if job.merges:
+        count = int(_write_lines(job, 0, inner, 0))
+    else:
+        in_pieces(solver.algebra, _write_lines, job, 0, inner)
+    for node in system.nodes[inner:]:
+        node.first = node.last = count
     return traits.boxed or not divided or weigh_arrivals(system)

@@ -93,7 +93,7 @@ def workspace_sections(sizes: Sizes) -> list[int]:
     padded = sizes.blocks * _padded.py_func(width)  # type: ignore[attr-defined]
     sections += [3 * horizon * (width + width % 2), 4 * width * actions, 2 * horizon]
     sections[-3:] = [padded * height for height in sections[-3:]]
-    vectors = sizes.iteration * (KRYLOV_VECTORS + 3)
+    vectors = sizes.iteration * (KRYLOV_VECTORS + 4)
     basis = vectors * _padded.py_func(states)  # type: ignore[attr-defined]
     sections += [basis, vectors * (KRYLOV_VECTORS + 1), states]
     count = sizes.constraints
