@@ -96,6 +96,11 @@ def test_faults_are_named():
         EUCLID(flow, torch.zeros(2, 4, 4), center=torch.full((2, 4, 4), torch.nan))
 
 
+@pytest.mark.parametrize("seed", slow_after(1, [7000210, 7000475, 1000015]))
+def test_a_backward_pass_takes_the_noise_out_of_very_light_states(seed):
+    assert max(status + error for *_, status, error in fuzz_gaps.gaps(seed, "balls")) < 1e-7
+
+
 @pytest.mark.parametrize("kind", fuzz_gaps.KINDS)
 @pytest.mark.parametrize("seed", slow_after(1, range(4)))
 def test_seeded_cases_close_the_gap(seed, kind):

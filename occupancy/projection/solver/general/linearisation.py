@@ -179,13 +179,14 @@ class Linearisation:
             if rounds:
                 norm, before = self._gross(change) + abs(inflow) + floor, error
                 error = (imbalance.abs() / norm).amax(-1, keepdim=True)
-                is_falling = (
-                    True if before is None else (error < 0.5 * before) | (norm < last).any()
-                )
+                has_moved = ((norm < 0.1 * last) | (last < 0.1 * norm)).any()  # as noise does
+                is_falling = before is None or (error < 0.5 * before) | has_moved
                 if not ((error > accuracy) & is_falling).any():
                     break
                 forcing = (0.1 * accuracy / error).clamp(1e-10, 0.1)
-            last = 0.1 * norm
+                # Pivots would carry the heavy states' rounding into the light ones' equations.
+                imbalance = imbalance.where(imbalance.abs() > 0.1 * accuracy * norm, 0.0)
+            last = norm
             more, change = self._balanced(change, imbalance, Goal(forcing, norm))
             potentials = potentials + more
             if accuracy is None:
