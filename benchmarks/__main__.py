@@ -2,6 +2,7 @@ import argparse
 import importlib
 import os
 import platform
+import sys
 from importlib.metadata import version
 
 SECTIONS = ("layer", "large", "problems", "planning", "objectives", "episode", "limits", "scaling")
@@ -19,6 +20,8 @@ def main() -> None:
     for library in ("OMP", "MKL", "OPENBLAS", "RAYON"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     import torch
+
+    from benchmarks.measure import in_own_process
 
     try:
         device = torch.zeros(1, device=arguments.device).device
@@ -38,7 +41,9 @@ def main() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(", ".join(f"{package} {version(package)}" for package in packages))
     for section in arguments.sections or SECTIONS:
-        importlib.import_module(f"benchmarks.{section}").main(device)
+        sys.stdout.flush()
+        # Or it would pay for the memory and the objects that an earlier one left.
+        in_own_process(importlib.import_module(f"benchmarks.{section}").main, device)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,13 @@ from occupancy.projection.solver.layered.border import (
     take_step,
     violation,
 )
-from occupancy.projection.solver.layered.flows import add_outflow, balance, imbalance, slope, slope_unit
+from occupancy.projection.solver.layered.flows import (
+    add_outflow,
+    balance,
+    imbalance,
+    slope,
+    slope_unit,
+)
 from occupancy.projection.solver.layered.linear import FACTORISED, ITERATED, STALLED, solve_linear
 from occupancy.projection.solver.layered.records import LayeredSolver
 from occupancy.projection.solver.layered.rows import respond, respond_known
