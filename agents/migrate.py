@@ -108,12 +108,10 @@ class _FromDense:
         return found
 
     def by_row(self, key: str) -> np.ndarray:
-        available, _, groups = self._grouping
+        available, _, row_of = self._grouping
         table = entry(self._saved, key, (self._runs, *available.shape, available.shape[1]))
-        layer, state, action = np.nonzero(available)
         rows = np.zeros((self._runs, *self._real.shape))
-        row_of = groups[layer, state] * available.shape[2] + action
-        rows[:, row_of] = table.cpu().numpy()[:, layer, state, action]
+        rows[:, row_of[available]] = table.cpu().numpy()[:, available]
         return rows
 
     def on_links(self, table: np.ndarray, listed: np.ndarray) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 
 from occupancy.rules.language import Operand, Value, maximum, minimum, total, where
 from occupancy.rules.primitives.counts import over_copies, row_totals
-from occupancy.rules.records import Counts, Grouping, row_widths
+from occupancy.rules.records import Counts, Grouping, groups_of, row_widths
 
 _LARGEST_VARIANCE = 0.25  # of a number in [0, 1]
 _LEAST_NOISE = 0.01  # so that a pair borrows where losses are exact, too
@@ -38,11 +38,11 @@ def transition_noise(grouping: Grouping, counts: Counts) -> Value:
 
 def copies_of(own: Grouping, pooled: Grouping) -> np.ndarray | None:
     """For each row of `own`, its row in `pooled`. None if no row has a copy."""
-    real, actions = own.available.any(-1), own.available.shape[2]
-    if own.groups.max() == pooled.groups.max():
+    ours, theirs, actions = groups_of(own), groups_of(pooled), own.available.shape[2]
+    if ours.max() == theirs.max():
         return None
-    groups = np.zeros(own.groups.max() + 1, np.int64)
-    groups[own.groups[real]] = pooled.groups[real]
+    groups = np.zeros(ours.max() + 1, np.int64)
+    groups[ours] = theirs
     return (groups[:, None] * actions + np.arange(actions)).ravel()
 
 

@@ -97,11 +97,8 @@ def hold_kernel(store: Store, kernel: Tensor | KernelPolytope) -> None:
 
 def _by_row(store: Store, kernel: Any) -> csr_array:
     """`[rows, W]`."""
-    (available, _, groups), (row_of, starts, successors, chances) = store.grouping, kernel.arrays()
-    layer, state, action = np.nonzero(available)
-    shape = (len(starts) - 1, store.layout.width)
-    of_pairs = csr_array((chances, successors, starts), shape)[row_of[available]]
-    rows = groups[layer, state] * store.layout.actions + action
+    available, _, own = store.grouping
+    of_pairs, rows = kernel.rows[kernel.row_of[available]], own[available]
     used, first = np.unique(rows, return_index=True)
     shape = (len(row_widths(store.grouping)), len(rows))
     matrix = csr_array((np.ones(len(used)), (used, first)), shape) @ of_pairs

@@ -41,7 +41,7 @@ from occupancy.rules.primitives.counts import (
     summed_by_row,
 )
 from occupancy.rules.protocol import Episode
-from occupancy.rules.records import Counts, counts_named, row_widths
+from occupancy.rules.records import Counts, counts_named, groups_of, row_widths
 from occupancy.rules.runs import RunView
 
 _LEAST_VARIANCE = 1e-30  # the square root's slope stays finite
@@ -186,7 +186,7 @@ class Tracker:
         """
         grouping = self._grouping
         horizon, width, actions = grouping.available.shape
-        if grouping.groups.max() + 1 == grouping.available.any(-1).sum():  # no state has a copy
+        if np.bincount(groups_of(grouping)).max() == 1:  # no state has a copy
             return lambda _: 0.0
         others = 1 - np.eye(actions)[:, None].repeat(width, 1)
         turn = t + actions - actions * ceil((t + 1) / actions)  # t mod A

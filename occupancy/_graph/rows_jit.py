@@ -1,16 +1,8 @@
 """Steps on one of some compressed rows: any record with `starts` and rising `successors`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from occupancy._base.jit import Array, inlined
-
-
-class Listed(NamedTuple):
-    """The rows of a sparse `Pattern`."""
-
-    row_of: Array
-    starts: Array
-    successors: Array
 
 
 @inlined

@@ -31,12 +31,11 @@ def reach(
         return reach_in_torch(
             layout.available, layout.widths, lower, upper, policy, largest=largest
         )
-    (horizon, width, _), (available, widths) = layout.pair_shape, layout._arrays
+    width, (available, widths) = layout.width, layout._arrays
     is_real = available[..., None] & (np.arange(width) < widths[1:, None, None, None])
     (links, places), rows = packed(layout._pattern, is_real.ravel()), available.size
     bounds = [np.ascontiguousarray(b.flatten(1).numpy()[:, places]) for b in (lower, upper)]
-    groups = np.arange(horizon * width).reshape(horizon, width)
-    boxes = RowBounds._make([available, widths, groups, *links[1:3], *bounds, np.zeros(rows)])
+    boxes = RowBounds._make([links, *bounds, np.zeros(rows)])
     out = np.empty(policy.shape[:3])
 
     def work(queue: np.ndarray) -> None:

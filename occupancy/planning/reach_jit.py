@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from occupancy._base.jit import Array, inlined, solver_entry_point, step, unsigned
 from occupancy._base.lanes import LANES, larger, load, smaller, store
 from occupancy._base.threads_jit import next_member
-from occupancy._graph.pattern import ROUNDING
+from occupancy._graph.pattern import ROUNDING, Pattern
 from occupancy._graph.rows_jit import lists, place_of
 from occupancy.planning.fill_jit import fill, ranked_state
 
@@ -20,13 +20,9 @@ _NEARLY = 5e-16  # the rounding of a bound, which lies in [0, 1]
 
 
 class RowBounds(NamedTuple):
-    """A box in compressed rows. State s of layer k plays row `groups[k, s] * A + a`."""
+    """A box on a sparse pattern."""
 
-    available: Array  # [L, W, A]
-    widths: Array  # [L + 1]
-    groups: Array  # [L, W]
-    starts: Array
-    successors: Array
+    rows: Pattern
     lower: Array  # [links]
     upper: Array
     unseen: Array  # [rows]: the upper bound of a successor that is not listed. Its lower is 0
@@ -59,16 +55,17 @@ class Targets(NamedTuple):
 
 @step
 def describe(box: RowBounds, spare: Spare) -> None:
-    horizon, _, actions = box.available.shape
+    rows, (horizon, _, actions) = box.rows, box.rows.row_of.shape
     spare.simple[:] = -1
     for k in range(horizon):
-        for s in range(box.widths[k]):
-            for row in range(box.groups[k, s] * actions, (box.groups[k, s] + 1) * actions):
-                if spare.simple[row] < 0:
-                    unlisted = box.widths[k + 1] - (box.starts[row + 1] - box.starts[row])
+        for s in range(rows.widths[k]):
+            for a in range(actions):
+                row = rows.row_of[k, s, a]
+                if row >= 0 and spare.simple[row] < 0:
+                    unlisted = rows.widths[k + 1] - (rows.starts[row + 1] - rows.starts[row])
                     left, least = 1.0, box.unseen[row] if unlisted else math.inf
                     room = unlisted * box.unseen[row]
-                    for link in range(box.starts[row], box.starts[row + 1]):
+                    for link in range(rows.starts[row], rows.starts[row + 1]):
                         own = max(box.upper[link] - box.lower[link], 0.0)
                         left, least, room = left - box.lower[link], min(least, own), room + own
                     spare.mass[row] = fill(room, left)[0]
@@ -80,14 +77,14 @@ def spare_mean(
     box: RowBounds, spare: Spare, row: int, values: Array, count: int, least: float
 ) -> float:
     """The most that a row's spare mass can add to its mean of `values[:count]`."""
-    first, left, mean = unsigned(box.starts[row]), spare.mass[row], 0.0
-    is_full = box.starts[unsigned(row + 1)] - box.starts[row] == count
+    first, left, mean = unsigned(box.rows.starts[row]), spare.mass[row], 0.0
+    is_full = box.rows.starts[unsigned(row + 1)] - box.rows.starts[row] == count
     for rank in range(count):
         j = unsigned(ranked_state(spare.order, values, count, rank))
         if left <= ROUNDING or values[j] == least:
             break
-        place = first + j if is_full else unsigned(place_of(box, row, j))
-        is_listed = is_full or lists(box, row, j, place)
+        place = first + j if is_full else unsigned(place_of(box.rows, row, j))
+        is_listed = is_full or lists(box.rows, row, j, place)
         room = max(box.upper[place] - box.lower[place], 0.0) if is_listed else box.unseen[row]
         added, left = fill(room, left)
         mean += added * values[j]
@@ -105,19 +102,19 @@ def _mix(box: RowBounds, policy: Array, spare: Spare, mixed: Mixed) -> bool:
             first = mixed.starts[k * width + s] = used
             mixed.spare[k, s], mixed.hard[k, s], total = 0.0, 0, 0.0
             for a in range(actions):
-                row, chance = box.groups[k, s] * actions + a, policy[k, s, a]
-                if chance == 0.0 or not box.available[k, s, a]:
+                row, chance = box.rows.row_of[k, s, a], policy[k, s, a]
+                if chance == 0.0 or row < 0:
                     continue
                 mixed.spare[k, s] += chance * spare.mass[row] * spare.simple[row]
                 mixed.hard[k, s] |= 1 - spare.simple[row]
                 total += chance
-                for link in range(box.starts[row], box.starts[row + 1]):
-                    j = box.successors[link]
+                for link in range(box.rows.starts[row], box.rows.starts[row + 1]):
+                    j = box.rows.successors[link]
                     if mixed.listed[k + 1, j] <= first:  # it holds its last link's number, plus 1
                         mixed.successors[used], mixed.weights[used] = j, 0.0
                         mixed.listed[k + 1, j] = used = used + 1
                     mixed.weights[mixed.listed[k + 1, j] - 1] += chance * box.lower[link]
-            is_whole &= s >= box.widths[k] or abs(total - 1) <= 1e-12
+            is_whole &= s >= box.rows.widths[k] or abs(total - 1) <= 1e-12
     mixed.starts[(horizon - 1) * width] = used
     return is_whole
 
@@ -137,7 +134,7 @@ def _step_back(box: RowBounds, policy: Array, room: Any, k: int) -> None:
     (spare, mixed, targets), (_, width, actions), is_hard = room, policy.shape, False
     layers, ahead, here = targets.places[0], targets.values[1 - k % 2], targets.values[k % 2]
     most = load(ahead, (width + 1, 0))
-    for s in range(box.widths[k]):
+    for s in range(box.rows.widths[k]):
         value, is_hard = mixed.spare[k, s] * most, is_hard | (mixed.hard[k, s] > 0)
         for link in range(mixed.starts[k * width + s], mixed.starts[k * width + s + 1]):
             value += mixed.weights[link] * load(ahead, (mixed.successors[link], 0))
@@ -145,15 +142,15 @@ def _step_back(box: RowBounds, policy: Array, room: Any, k: int) -> None:
     for lane in range(LANES if is_hard else 0):
         if layers[lane] <= k:
             continue
-        own, count, spare.order[-1] = targets.own, box.widths[k + 1], -1
+        own, count, spare.order[-1] = targets.own, box.rows.widths[k + 1], -1
         for j in range(count):
             own[j] = ahead[j, lane]
-        for s in range(unsigned(box.widths[k])):
-            value, first, least = here[s, lane], box.groups[k, s] * actions, ahead[width, lane]
+        for s in range(unsigned(box.rows.widths[k])):
+            value, least = here[s, lane], ahead[width, lane]
             for a in range(unsigned(actions if mixed.hard[k, s] else 0)):
-                row, chance = unsigned(first) + a, policy[k, s, a]
-                if chance != 0.0 and box.available[k, s, a] and not spare.simple[row]:
-                    value += chance * spare_mean(box, spare, row, own, count, least)
+                row, chance = box.rows.row_of[k, s, a], policy[k, s, a]
+                if chance != 0.0 and row >= 0 and not spare.simple[unsigned(row)]:
+                    value += chance * spare_mean(box, spare, unsigned(row), own, count, least)
             here[s, lane] = value
 
 
@@ -167,9 +164,9 @@ def _reach_targets(
     for k in range(layers[0], -1, -1):
         values, is_open = targets.values[k % 2], False
         for lane in range(LANES):
-            for j in range(box.widths[k] if layers[lane] == k else 0):
+            for j in range(box.rows.widths[k] if layers[lane] == k else 0):
                 values[j, lane] = sign if j == states[lane] else 0.0
-        _note_range(values, box.widths[k])
+        _note_range(values, box.rows.widths[k])
         for lane in range(LANES):
             is_level = is_whole and values[width, lane] == values[width + 1, lane]
             if layers[lane] >= k and (is_level or k == 0):
@@ -193,7 +190,7 @@ def reach(box: RowBounds, policy: Array, path: Array, sign: float, room: Any, ou
     out[:], places[:], targets.values[:] = 0.0, -1, 0.0
     for k in range(len(out) - 1, -1, -1):
         has_unlisted = False
-        for s in range(path[k], path[k] + 1) if len(path) else range(box.widths[k]):
+        for s in range(path[k], path[k] + 1) if len(path) else range(box.rows.widths[k]):
             is_unlisted = k > 0 and not mixed.listed[k, s]
             if not (is_unlisted and has_unlisted):
                 places[0, lane], places[1, lane], lane = k, s, (lane + 1) % LANES
@@ -202,7 +199,7 @@ def reach(box: RowBounds, policy: Array, path: Array, sign: float, room: Any, ou
                     _reach_targets(box, policy, room, sign, is_whole, out)
     for k in range(len(out) if len(path) else 1, len(out)):
         first = -1
-        for s in range(box.widths[k]):
+        for s in range(box.rows.widths[k]):
             if not mixed.listed[k, s]:
                 first = s if first < 0 else first
                 out[k, s] = out[k, first]
@@ -217,5 +214,5 @@ def reach_members(
         n = next_member(queue, turn)
         if n >= len(out):
             break
-        box = RowBounds(*boxes[:5], boxes.lower[n], boxes.upper[n], boxes.unseen)
+        box = RowBounds(boxes.rows, boxes.lower[n], boxes.upper[n], boxes.unseen)
         reach(box, policies[n], path, sign, room, out[n])

@@ -15,7 +15,6 @@ from occupancy._base.segments import each, sums, taken
 from occupancy._graph.graph import Graph
 from occupancy._graph.kernels import Kernels
 from occupancy._graph.pattern import Pattern
-from occupancy._graph.rows_jit import Listed
 from occupancy.planning.values_jit import masses_ahead, means_ahead
 
 Backup = Callable[[int, Tensor], Tensor]
@@ -143,8 +142,10 @@ class KernelSteps:
     """
 
     def __init__(self, kernels: Kernels) -> None:
-        arrays = (kernel.arrays() for kernel in kernels.members)
-        self._arrays = [(Listed(*rows), chances) for *rows, chances in arrays]
+        arrays, widths = (kernel.arrays() for kernel in kernels.members), kernels.layout._arrays[1]
+        self._arrays = [
+            (Pattern._make([*rows, widths, 0, 0]), chances) for *rows, chances in arrays
+        ]
         self._pairs = kernels.layout.pair_shape[1:]
 
     def expected(self, layer: int, values: Tensor) -> Tensor:

@@ -28,9 +28,9 @@ def _aligned(tensor: Tensor, axes: int) -> Tensor:
 
 def on_device(grouping: Grouping, device: torch.device) -> Grouping:
     """As the torch forms of primitives take it."""
-    available, widths, groups = grouping
-    available, groups = (uploaded(table, device) for table in (available, groups))
-    return Grouping(available, widths.tolist(), groups)
+    available, widths, row_of = grouping
+    rows = row_of.clip(0).astype(WHOLE)  # an index must be valid, even where it is masked
+    return Grouping(uploaded(available, device), widths.tolist(), uploaded(rows, device))
 
 
 class Eager:

@@ -40,7 +40,7 @@ class Grouping(NamedTuple):
 
     available: Array  # [L, W, A]
     widths: Array  # [L + 1]
-    groups: Array  # [L, W]; the padding points at group 0
+    row_of: Array  # [L, W, A], as in a `Pattern`, of which each run's `Counts` are the rest
 
 
 class Counts(NamedTuple):
@@ -92,20 +92,25 @@ def grouping_of(
         keys[: len(ids)] = np.unique(ids, return_inverse=True)[1].reshape(ids.shape)
     groups = np.zeros_like(keys)
     groups[real] = np.unique(keys[real], return_inverse=True)[1]
-    return Grouping(available, widths, groups)
+    rows = groups[..., None] * available.shape[2] + np.arange(available.shape[2])
+    return Grouping(available, widths, np.where(available, rows, -1).astype(np.int32))
+
+
+def groups_of(grouping: Grouping) -> np.ndarray:
+    """Of the real states, in their order."""
+    return grouping.row_of.max(-1)[grouping.available.any(-1)] // grouping.row_of.shape[2]
 
 
 def row_widths(grouping: Grouping) -> np.ndarray:
     """`[rows]`: how many successors each row can have. It is 0 if no state offers the action."""
-    available, widths, groups = grouping
-    layer, state, action = np.nonzero(available)
-    sizes = np.zeros((groups.max() + 1, available.shape[2]), np.int64)
-    sizes[groups[layer, state], action] = widths[layer + 1]
-    return sizes.ravel()
+    available, widths, row_of = grouping
+    actions = available.shape[2]
+    sizes = np.zeros((row_of.max() // actions + 1) * actions, np.int64)
+    sizes[row_of[available]] = widths[np.nonzero(available)[0] + 1]
+    return sizes
 
 
 def played_links(grouping: Grouping, room: int) -> int:
     """A bound on the links of all pairs, with a pooled row counted once for each of its states."""
-    available, widths, groups = grouping
-    sharing = np.bincount(groups[available.any(-1)]).max()
+    (available, widths, _), sharing = grouping, np.bincount(groups_of(grouping)).max()
     return int(min(sharing * room, available.sum((1, 2)) @ widths[1:]))

@@ -196,7 +196,7 @@ class Tracer:
     def call(
         self, compiled: Any, twin: Callable, inputs: tuple, outputs: tuple, scratch: tuple = ()
     ) -> Any:
-        results = map_leaves(self.fresh, outputs)
+        results = map_leaves(lambda t: self.fresh(t) if isinstance(t, Like) else t, outputs)
         self.emit(compiled, *inputs, *results, *map_leaves(self.fresh, scratch))
         return results if len(results) > 1 else results[0]
 

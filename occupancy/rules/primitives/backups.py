@@ -10,7 +10,7 @@ from torch import Tensor
 from occupancy.planning import values as planning
 from occupancy.rules.language import Like, Operand, Value, constant, lift, machine, maximum, stack
 from occupancy.rules.primitives import backups_jit as compiled
-from occupancy.rules.primitives.counts import link_rows, pair_rows, row_totals_torch
+from occupancy.rules.primitives.counts import link_rows, row_totals_torch
 from occupancy.rules.records import TIE, Counts, Grouping, ValueBonus
 
 
@@ -46,7 +46,7 @@ def in_layer(grouping: Grouping, per_row: Value, layer: int) -> Value:
 
 
 def _in_layer_torch(grouping: Grouping, per_row: Tensor, layer: int) -> Tensor:
-    rows = pair_rows(grouping)[layer]
+    rows = grouping.row_of[layer]
     return per_row.index_select(1, rows.flatten()).reshape(-1, *rows.shape)
 
 

@@ -13,7 +13,7 @@ def ahead(grouping: Grouping, weights: Counts, layer: int, values: Array, out: A
     width, actions = out.shape
     for s in range(width):
         for a in range(actions):
-            row = grouping.groups[layer, s] * actions + a
+            row = max(grouping.row_of[layer, s, a], 0)
             out[s, a] = plus_mean(0.0, weights, weights.values, row, values)
 
 
@@ -22,7 +22,7 @@ def in_layer(grouping: Grouping, per_row: Array, layer: int, out: Array) -> None
     width, actions = out.shape
     for s in range(width):
         for a in range(actions):
-            out[s, a] = per_row[grouping.groups[layer, s] * actions + a]
+            out[s, a] = per_row[max(grouping.row_of[layer, s, a], 0)]
 
 
 @solver_entry_point
@@ -98,15 +98,16 @@ def plan_optimistically(
             unsettled[j] = min(bonus.unsettled / arrivals, span * span)
         layer, policy[k] = unsigned(k), 0.0
         for s in range(unsigned(width)):
-            best, choice, first = -math.inf, unsigned(0), grouping.groups[layer, s] * actions
+            best, choice = -math.inf, unsigned(0)
             for a in range(unsigned(actions)):
-                if not grouping.available[layer, s, a]:
+                row = grouping.row_of[layer, s, a]
+                if row < 0:
                     q_values[layer, s, a] = 0.0
                     continue
                 q, m = untried, visits[layer, s, a]
                 if m:
                     q = _optimistic_reward(m, sums[layer, s, a], squares[layer, s, a], bonus, tight)
-                q += _optimistic_future(counts, unsigned(first) + a, ahead, unsettled, span, bonus)
+                q += _optimistic_future(counts, unsigned(row), ahead, unsettled, span, bonus)
                 if monotone:
                     q = min(q, previous[layer, s, a], cap)
                 best, choice = q if q > best else best, a if q > best else choice

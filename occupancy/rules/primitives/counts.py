@@ -78,7 +78,7 @@ def on_pairs(grouping: Grouping, per_row: Value) -> Value:
 
 
 def _on_pairs_torch(grouping: Grouping, per_row: Tensor) -> Tensor:
-    rows = pair_rows(grouping)
+    rows = grouping.row_of
     return per_row.index_select(1, rows.flatten()).unflatten(1, rows.shape) * grouping.available
 
 
@@ -140,13 +140,6 @@ def _keys(counts: Counts) -> Tensor:
     return link_rows(counts.starts, counts.values.shape[1]) * _STRIDE + counts.successors
 
 
-def pair_rows(grouping: Grouping) -> Tensor:
-    """`[L, W, A]`: each pair's row."""
-    actions = grouping.available.shape[2]
-    return grouping.groups[..., None] * actions + torch.arange(
-        actions, device=grouping.groups.device
-    )
-
-
 def _played_rows(grouping: Grouping, states: Tensor, actions: Tensor) -> Tensor:
-    return grouping.groups.gather(1, states[:, :-1].T).T * grouping.available.shape[2] + actions
+    pairs = states[:, :-1] * grouping.row_of.shape[2] + actions
+    return grouping.row_of.flatten(1).gather(1, pairs.T).T

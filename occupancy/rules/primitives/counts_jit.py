@@ -13,7 +13,7 @@ def count(grouping: Grouping, counts: Counts, states: Array, actions: Array, out
     for link in range(counts.values.size):
         out.successors[link], out.values[link] = counts.successors[link], counts.values[link]
     for k in range(actions.size):
-        row = grouping.groups[k, states[k]] * grouping.available.shape[2] + actions[k]
+        row = grouping.row_of[k, states[k], actions[k]]
         place = place_of(out, row, states[k + 1])
         if not lists(out, row, states[k + 1], place):
             if out.starts[-1] == out.values.size:
@@ -43,7 +43,7 @@ def summed_by_row(
 ) -> None:
     out[:] = 0.0
     for k in range(actions.size):
-        out[grouping.groups[k, states[k]] * grouping.available.shape[2] + actions[k]] += amounts[k]
+        out[grouping.row_of[k, states[k], actions[k]]] += amounts[k]
 
 
 @lean_entry_point
@@ -81,7 +81,7 @@ def on_pairs(grouping: Grouping, per_row: Array, out: Array) -> None:
         for s in range(width):
             for a in range(actions):
                 offered = grouping.available[k, s, a]
-                out[k, s, a] = per_row[grouping.groups[k, s] * actions + a] if offered else 0.0
+                out[k, s, a] = per_row[grouping.row_of[k, s, a]] if offered else 0.0
 
 
 @lean_entry_point
@@ -102,7 +102,7 @@ def covers(
             for a in range(actions):
                 if not grouping.available[k, s, a]:
                     continue
-                row, stored, needed = grouping.groups[k, s] * actions + a, row_of[k, s, a], 0
+                row, stored, needed = grouping.row_of[k, s, a], row_of[k, s, a], 0
                 for link in range(counts.starts[row], counts.starts[row + 1]):
                     needed += bounds.lower[link] > slack
                 for link in range(starts[stored], starts[stored + 1]):

@@ -3,6 +3,7 @@
 from typing import Any
 
 from occupancy._base.jit import Array, inlined, solver_entry_point
+from occupancy._graph.pattern import Pattern
 from occupancy._graph.rows_jit import plus_mean
 from occupancy.planning.reach_jit import RowBounds, Spare, describe, reach, spare_mean
 from occupancy.rules.records import Grouping, Intervals
@@ -10,9 +11,9 @@ from occupancy.rules.records import Grouping, Intervals
 
 @inlined
 def _box(grouping: Grouping, bounds: Intervals) -> RowBounds:
-    (available, widths, groups), (counts, lower, upper, unseen) = grouping, bounds
-    starts, successors, _ = counts
-    return RowBounds(available, widths, groups, starts, successors, lower, upper, unseen)
+    counts, lower, upper, unseen = bounds
+    rows = Pattern(grouping.row_of, counts.starts, counts.successors, grouping.widths, 0, 0)
+    return RowBounds(rows, lower, upper, unseen)
 
 
 @solver_entry_point
@@ -53,12 +54,13 @@ def optimistic_values(
         for s in range(width):
             here[s] = 0.0
             for a in range(actions):
-                row, out[k, s, a] = grouping.groups[k, s] * actions + a, 0.0
-                if not grouping.available[k, s, a]:
+                row, out[k, s, a] = grouping.row_of[k, s, a], 0.0
+                if row < 0:
                     continue
                 mean = spare.mass[row] * most
                 if not spare.simple[row]:
                     mean = spare_mean(box, spare, row, ahead, count, least)
-                out[k, s, a] = reward[k, s] + factor * plus_mean(mean, box, box.lower, row, ahead)
+                mean = plus_mean(mean, box.rows, box.lower, row, ahead)
+                out[k, s, a] = reward[k, s] + factor * mean
                 here[s] += policy[k, s, a] * out[k, s, a]
         ahead, here = here, ahead

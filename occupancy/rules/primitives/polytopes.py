@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from occupancy._graph.pattern import Pattern, dense_pattern
-from occupancy._graph.rows_jit import Listed
+from occupancy._graph.pattern import Pattern, dense_pattern, packed
 from occupancy.planning.values import DenseSteps, occupancies, sparse_steps, values_of
 from occupancy.rules.language import WHOLE, Like, Operand, Value, lift, machine
 from occupancy.rules.primitives import polytopes_jit as compiled
@@ -37,8 +36,10 @@ def _dense(available: np.ndarray, widths: Any) -> Pattern:
     return dense_pattern(*masks, shared=False)
 
 
-def _listed(pairs: tuple[int, ...], rows: int, links: int) -> Listed:
-    return Listed(Like(pairs, _INDEX), Like((rows + 1,), WHOLE), Like((links,), _INDEX))
+def _own(pairs: tuple[int, ...], rows: int, links: int, widths: np.ndarray, played: int) -> Pattern:
+    """A traced run's, for a primitive to fill in."""
+    tables = Like(pairs, _INDEX), Like((rows + 1,), WHOLE), Like((links,), _INDEX)
+    return Pattern(*tables, widths, 0, played)
 
 
 def known(pattern: Pattern, values: Value) -> RunPolytope:
@@ -72,11 +73,11 @@ def lumped_box(grouping: Grouping, bounds: Intervals) -> RunPolytope:
         return RunPolytope(_dense(available, widths), lower, upper, True, weights)
     rows = int(np.prod(pairs))
     links = rows + horizon * width + played_links(grouping, bounds.lower.shape[0])
-    outputs = (_listed(pairs, rows, links), *[Like((links,))] * 3)
-    listed, lower, upper, weights = machine().call(
+    outputs = (_own(pairs, rows, links, widths, links), *[Like((links,))] * 3)
+    pattern, lower, upper, weights = machine().call(
         compiled.lumped_box, _lumped_box_torch, inputs, outputs
     )
-    return RunPolytope(Pattern._make([*listed, widths, 0, links]), lower, upper, True, weights)
+    return RunPolytope(pattern, lower, upper, True, weights)
 
 
 def _lumped_box_torch(grouping: Grouping, bounds: Intervals) -> tuple[Tensor, Tensor, Tensor]:
@@ -114,11 +115,10 @@ def estimated(
     if not isinstance(machine(), Tracer):
         return known(_dense(*grouping[:2]), machine().call(None, _kernel_torch, inputs, ()))
     links = horizon * width + played_links(grouping, chances.shape[0])
-    outputs = (_listed(pairs, horizon * (width * actions + 1), links), Like((links,)))
-    scratch = (Like((2, width)),)
-    listed, values = machine().call(compiled.listed_kernel, _kernel_torch, inputs, outputs, scratch)
     played = links if uniform is None else horizon * width * actions * width
-    return known(Pattern._make([*listed, grouping.widths, 0, played]), values)
+    pattern = _own(pairs, horizon * (width * actions + 1), links, grouping.widths, played)
+    outputs, scratch = (pattern, Like((links,))), (Like((2, width)),)
+    return known(*machine().call(compiled.listed_kernel, _kernel_torch, inputs, outputs, scratch))
 
 
 def _kernel_torch(grouping: Grouping, counts: Counts, chances: Tensor, uniform: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ def advantages(polytope: RunPolytope, policy: Value, loss: Value) -> Value:
     """Q - V of a policy, under the kernel of an `estimated` polytope."""
     inputs: tuple = (polytope.lower, policy, loss)
     if isinstance(machine(), Tracer):
-        inputs = (Listed(*polytope.pattern[:3]), *inputs)
+        inputs = (polytope.pattern, *inputs)
     outputs, scratch = (Like(loss.shape),), (Like((2, loss.shape[1])),)
     return machine().call(compiled.advantages, _advantages_torch, inputs, outputs, scratch)
 
@@ -157,8 +157,8 @@ def occupancy_of(polytope: RunPolytope, policy: Value) -> Value:
     def in_torch(_: Any, kernel: Tensor, policy: Tensor) -> Tensor:
         return occupancies(sparse_steps(polytope.pattern, kernel), policy)
 
-    listed = Listed(*(table.numpy() for table in polytope.pattern[:3]))
-    inputs, scratch = (listed, polytope.lower, policy), (Like((2, policy.shape[1])),)
+    arrays = packed(polytope.pattern, None)[0]
+    inputs, scratch = (arrays, polytope.lower, policy), (Like((2, policy.shape[1])),)
     return machine().call(compiled.occupancy_of, in_torch, inputs, (Like(policy.shape),), scratch)
 
 

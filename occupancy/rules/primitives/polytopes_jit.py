@@ -3,7 +3,8 @@
 import math
 
 from occupancy._base.jit import Array, lean_entry_point, solver_entry_point
-from occupancy._graph.rows_jit import Listed, plus_mean, send
+from occupancy._graph.pattern import Pattern
+from occupancy._graph.rows_jit import plus_mean, send
 from occupancy.rules.records import REMOTE, Counts, Grouping, Intervals
 
 
@@ -13,7 +14,7 @@ def dense_box(grouping: Grouping, bounds: Intervals, lower: Array, upper: Array)
     for k in range(horizon):
         for s in range(width):
             for a in range(actions):
-                row, offered = grouping.groups[k, s] * actions + a, grouping.available[k, s, a]
+                row, offered = grouping.row_of[k, s, a], grouping.available[k, s, a]
                 for j in range(width):
                     is_real = offered and j < grouping.widths[k + 1]
                     lower[k, s, a, j] = 0.0
@@ -29,7 +30,7 @@ def listed_kernel(
     counts: Counts,
     chances: Array,
     uniform: Array,
-    listed: Listed,
+    pattern: Pattern,
     values: Array,
     likeliest: Array,
 ) -> None:
@@ -42,37 +43,37 @@ def listed_kernel(
         ahead[:] = 0.0
         for s in range(grouping.widths[k]):
             for a in range(actions):
-                row = grouping.groups[k, s] * actions + a
+                row = grouping.row_of[k, s, a]
                 if grouping.available[k, s, a] and here[s] > REMOTE:
                     by_uniform = max(by_uniform, here[s] * uniform[row] / count)
                     for link in range(counts.starts[row], counts.starts[row + 1]):
                         j = counts.successors[link]
                         ahead[j] = max(ahead[j], here[s] * chances[link])
-        shared, listed.starts[stored] = stored, used
+        shared, pattern.starts[stored] = stored, used
         for j in range(count):
             ahead[j] = max(ahead[j], by_uniform)
             if ahead[j] > REMOTE:
-                listed.successors[used], values[used], used = j, 1.0 / count, used + 1
+                pattern.successors[used], values[used], used = j, 1.0 / count, used + 1
         stored += 1
         for s in range(width):
             for a in range(actions):
-                row, listed.starts[stored] = grouping.groups[k, s] * actions + a, used
-                listed.row_of[k, s, a] = shared if uniform[row] else stored
+                row, pattern.starts[stored] = grouping.row_of[k, s, a], used
+                pattern.row_of[k, s, a] = shared if uniform[row] else stored
                 stored += 1
                 if not grouping.available[k, s, a]:
-                    listed.row_of[k, s, a] = -1
+                    pattern.row_of[k, s, a] = -1
                     continue
                 for link in range(counts.starts[row], counts.starts[row + 1]):
                     j = counts.successors[link]
                     if ahead[j] > REMOTE:
-                        listed.successors[used], values[used], used = j, chances[link], used + 1
+                        pattern.successors[used], values[used], used = j, chances[link], used + 1
         here, ahead = ahead, here
-    listed.starts[stored] = used
+    pattern.starts[stored] = used
 
 
 @solver_entry_point
 def advantages(
-    listed: Listed, chances: Array, policy: Array, loss: Array, out: Array, values: Array
+    pattern: Pattern, chances: Array, policy: Array, loss: Array, out: Array, values: Array
 ) -> None:
     horizon, width, actions = policy.shape
     ahead, here = values[0], values[1]
@@ -81,8 +82,8 @@ def advantages(
         for s in range(width):
             here[s] = 0.0
             for a in range(actions):
-                row = listed.row_of[k, s, a]
-                out[k, s, a] = plus_mean(loss[k, s, a], listed, chances, row, ahead)
+                row = pattern.row_of[k, s, a]
+                out[k, s, a] = plus_mean(loss[k, s, a], pattern, chances, row, ahead)
                 here[s] += policy[k, s, a] * out[k, s, a]
             for a in range(actions):
                 out[k, s, a] -= here[s]
@@ -90,7 +91,7 @@ def advantages(
 
 
 @solver_entry_point
-def occupancy_of(listed: Listed, chances: Array, policy: Array, out: Array, mass: Array) -> None:
+def occupancy_of(pattern: Pattern, chances: Array, policy: Array, out: Array, mass: Array) -> None:
     horizon, width, actions = policy.shape
     here, ahead = mass[0], mass[1]
     here[:] = 0.0
@@ -100,7 +101,7 @@ def occupancy_of(listed: Listed, chances: Array, policy: Array, out: Array, mass
         for s in range(width):
             for a in range(actions):
                 out[k, s, a] = here[s] * policy[k, s, a]
-                send(out[k, s, a], listed, chances, listed.row_of[k, s, a], ahead)
+                send(out[k, s, a], pattern, chances, pattern.row_of[k, s, a], ahead)
         here, ahead = ahead, here
 
 
@@ -108,7 +109,7 @@ def occupancy_of(listed: Listed, chances: Array, policy: Array, out: Array, mass
 def lumped_box(
     grouping: Grouping,
     bounds: Intervals,
-    listed: Listed,
+    pattern: Pattern,
     lower: Array,
     upper: Array,
     weights: Array,
@@ -122,25 +123,25 @@ def lumped_box(
         for s in range(width + 1):
             for a in range(actions):
                 offered = grouping.available[k, s, a] if s < width else a == 0 and k > 0
-                listed.row_of[k, s, a], listed.starts[stored] = stored if offered else -1, used
+                pattern.row_of[k, s, a], pattern.starts[stored] = stored if offered else -1, used
                 stored, most = stored + 1, 1.0 if offered else 0.0
                 if offered and s == width and k + 1 < horizon:
                     for j in range(grouping.widths[k + 1]):
-                        listed.successors[used], lower[used], upper[used] = j, 0.0, 1.0
+                        pattern.successors[used], lower[used], upper[used] = j, 0.0, 1.0
                         used += 1
                 elif offered and k + 1 < horizon:
-                    row = grouping.groups[k, s] * actions + a
+                    row = grouping.row_of[k, s, a]
                     unseen = grouping.widths[k + 1] - (counts.starts[row + 1] - counts.starts[row])
                     most = min(unseen * bounds.unseen[row], 1.0)
                     for link in range(counts.starts[row], counts.starts[row + 1]):
-                        listed.successors[used] = counts.successors[link]
+                        pattern.successors[used] = counts.successors[link]
                         lower[used], upper[used] = bounds.lower[link], bounds.upper[link]
                         used += 1
                 if most > 0.0:
-                    listed.successors[used], lower[used], upper[used] = unknown, 0.0, most
+                    pattern.successors[used], lower[used], upper[used] = unknown, 0.0, most
                     weights[used] = width * actions if unknown and (s == width or k == 0) else 1.0
                     used += 1
-    listed.starts[stored] = used
+    pattern.starts[stored] = used
 
 
 @solver_entry_point

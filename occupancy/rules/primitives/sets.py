@@ -19,7 +19,7 @@ from occupancy.rules.eager import on_device
 from occupancy.rules.language import Like, Operand, Value, lift, machine, map_leaves
 from occupancy.rules.primitives import counts_jit
 from occupancy.rules.primitives import extremes_jit as compiled
-from occupancy.rules.primitives.counts import link_rows, pair_rows
+from occupancy.rules.primitives.counts import link_rows
 from occupancy.rules.records import Counts, Grouping, Intervals, played_links
 
 _COPIES = 8  # of a dense table, that an operation on it and its backward pass keep
@@ -149,7 +149,7 @@ def _real_triples(grouping: Grouping) -> Tensor:
 
 def dense(grouping: Grouping, counts: Counts, values: Tensor, others: Tensor) -> Tensor:
     """`_by_row`, as `[n, L, W, A, W]` with zero padding."""
-    rows, width = pair_rows(grouping), grouping.available.shape[1]
+    rows, width = grouping.row_of, grouping.available.shape[1]
     _require_dense(len(values) * rows.numel() * width)
     table = _by_row(counts, values, others, width).index_select(1, rows.flatten())
     return table.unflatten(1, rows.shape) * _real_triples(grouping)

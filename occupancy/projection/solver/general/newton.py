@@ -6,7 +6,7 @@ entropy alone this is soft policy iteration. Each pass tries one point for every
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -113,7 +113,7 @@ def _direction(
         residual = model.on_points(residual) + torch.where(is_open, excess, 0.0)
     linear = Linearisation(model, algebra, point)
     forcing = (now.error[:, None] * model.tolerance).clamp(1e-8, 1e-2)
-    accuracy = 1e-3 / model.steps if model.graph.cyclic or model.causal is not None else None
+    accuracy: Any = 1e-3 / model.steps if model.graph.cyclic or model.causal is not None else None
     if model.graph.cyclic and algebra.iterates:  # it mixes well, so errors do not add up
         accuracy = 1e-2
     potentials, change, _ = linear.solve(residual, 0.0, forcing, accuracy)
