@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from occupancy._base.autograd import ImplicitProblem, Tensors, solved
 from occupancy._base.checks import ProjectionError
@@ -20,6 +21,7 @@ from occupancy.planning.values import Moves, SparseSteps
 
 MOST_CONSTRAINTS = 100
 _TOLERANCE = 1e-10  # of a budget and of the least loss, relative to the sizes of their terms
+_SINGULAR = 1e-9  # columns whose uses differ by less, relatively, are alike
 _HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -87,8 +89,27 @@ def _generate(column_for: Callable[[np.ndarray], _Column], count: int) -> tuple[
     raise ProjectionError("the column generation did not converge")
 
 
+def _basis(columns: list[_Column], weights: np.ndarray, multipliers: np.ndarray) -> list[int]:
+    """The columns that are mixed, the heaviest first. Where the budgets lie on a kink those are too
+    few to follow every change, so some that are as good and have no weight come after them."""
+    totals, sizes = (np.array([column[part] for column in columns]) for part in (0, 1))
+    factors, gross = np.r_[1, multipliers], weights @ sizes
+    reduced = totals @ factors
+    vectors = totals / np.where(gross > 0, gross, 1)
+    vectors = np.c_[vectors[:, 1:][:, multipliers > 0], np.ones(len(columns))]
+    vectors /= np.abs(vectors).max(1, keepdims=True)
+    chosen = np.argsort(-weights)[: np.count_nonzero(weights)].tolist()
+    for j in np.flatnonzero(reduced - reduced.min() <= _TOLERANCE * (sizes + gross) @ factors):
+        if np.linalg.matrix_rank(vectors[[*chosen, j]], _SINGULAR) > len(chosen):
+            chosen.append(j)
+    return chosen
+
+
 class _Columns(ImplicitProblem):
-    """From the start, G, the budget and `Inputs` to K + 1 weights, K multipliers and the plans."""
+    """From the start, G, the budget and `Inputs` to K + 1 weights, K multipliers and the plans.
+
+    A plan that only fills its place has the weight NaN.
+    """
 
     smooth, reads = 0, ()
 
@@ -133,30 +154,38 @@ class _Columns(ImplicitProblem):
             return _Column(totals - limits, gross + np.abs(limits), (values, choices))
 
         columns, weights, found = _generate(column_for, len(usage))
-        order = np.resize(np.argsort(-weights)[: np.count_nonzero(weights)], len(budget) + 1)
-        weights = np.where(np.arange(len(order)) < np.count_nonzero(weights), weights[order], 0.0)
+        order = np.resize(basis := _basis(columns, weights, found), len(budget) + 1)
+        weights = np.where(np.arange(len(order)) < len(basis), weights[order], np.nan)
         multipliers = torch.zeros_like(budget).masked_scatter(is_set, torch.from_numpy(found))
         plans = [torch.cat([columns[j].plan[part] for j in order]) for part in (0, 1)]
         return torch.from_numpy(weights), multipliers, *plans
 
 
-def _on_basis(totals: Tensor, weights: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-    """The weights and the multipliers, as functions of the columns' totals `[..., 1 + K, J]`."""
-    is_used, binds = weights > 0, multipliers > 0
+def _on_basis(
+    totals: Tensor, sizes: Tensor, weights: Tensor, multipliers: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The weights and the multipliers, with their derivatives in the columns' `totals`.
+
+    Those are `[..., 1 + K, J]`. The `sizes` `[..., K, J]` tell an excess from its rounding.
+    """
+    is_used, binds, weights = ~weights.isnan(), multipliers > 0, weights.nan_to_num(0.0)
     loss = torch.where(is_used, totals[..., 0, :], 0.0)
     excess = torch.where(binds[..., None] & is_used[..., None, :], totals[..., 1:, :], 0.0)
     matrix = torch.cat([excess, is_used[..., None, :].expand_as(excess[..., :1, :])], -2)
-    unit = (matrix.detach().abs() * weights[..., None, :]).sum(-1, keepdim=True)
+    unit = pad((sizes * weights[..., None, :]).sum(-1), (0, 1))[..., None]
     unit = torch.where(unit > 0, unit, 1.0)
     scale = 1 / (matrix.detach() / unit).abs().amax(-2, keepdim=True).clamp_min(1)
-    inverse = scale.mT * torch.linalg.pinv(matrix / unit * scale, rtol=1e-9) / unit.mT
+    inverse = scale.mT * torch.linalg.pinv(matrix / unit * scale, rtol=0.01 * _SINGULAR) / unit.mT
     miss = (matrix * weights[..., None, :]).sum(-1)
     miss = torch.cat([miss[..., :-1], miss[..., -1:] - 1], -1)
     reduced = loss + (multipliers[..., None] * excess).sum(-2)
     reduced = reduced - (weights * reduced).sum(-1, keepdim=True) * is_used
+    of_weights = (inverse * miss[..., None, :]).sum(-1) * is_used
+    of_multipliers = (inverse * reduced[..., None]).sum(-2)[..., :-1] * binds
+    weights = weights - (of_weights - of_weights.detach())
     return (
-        weights - (inverse * miss[..., None, :]).sum(-1) * is_used,
-        multipliers - (inverse * reduced[..., None]).sum(-2)[..., :-1] * binds,
+        weights / weights.sum(-1, keepdim=True),
+        multipliers - (of_multipliers - of_multipliers.detach()),
     )
 
 
@@ -179,12 +208,13 @@ def plan_within(
     steps, policies = planner.reply(values, inputs), planner.policy(choices)
     flows = planner.occupancy(steps, policies, start)
     uses = planner.over_pairs(usage.unflatten(-1, (count - 1, -1))).flatten(-3)
-    uses = torch.where(multipliers[..., None] > 0, uses, 0.0) @ flows.flatten(-3).movedim(0, -1)
-    excess = uses - torch.where(multipliers > 0, budget, 0.0)[..., None]
+    uses = torch.where(multipliers[..., None] > 0, uses, 0.0)
+    pairs = flows.flatten(-3).movedim(0, -1)
+    budget = torch.where(multipliers > 0, budget, 0.0)[..., None]
+    excess, sizes = uses @ pairs - budget, (uses.abs() @ pairs + budget.abs()).detach()
     losses = (planner.over_pairs(inputs.loss) * flows).flatten(-3).sum(-1).movedim(0, -1)
-    weights, multipliers = _on_basis(
-        torch.cat([losses[..., None, :], excess], -2), weights, multipliers
-    )
+    totals = torch.cat([losses[..., None, :], excess], -2)
+    weights, multipliers = _on_basis(totals, sizes, weights, multipliers)
     value = (weights * (losses + (multipliers[..., None] * excess).sum(-2))).sum(-1)
     parts = weights.movedim(-1, 0)[..., None, None, None]
     q = (parts * flows).sum(0)

@@ -44,6 +44,35 @@ def test_the_value_and_the_multipliers_are_the_linear_programmes(count, boxed, s
         np.testing.assert_allclose((leaving - arriving) @ points, start, atol=1e-12)
 
 
+@pytest.mark.parametrize(("budget", "value", "slopes"), [(3.0, 4, (-2.5, -0.6)), (1.0, 9, (-2.5,))])
+def test_a_budget_that_one_action_spends_exactly(budget, value, slopes):
+    flow = StationaryPolytope(torch.ones(1, 3, 1).double(), 0, discount=0.9)
+    loss, usage = torch.tensor([[[0.9, 0.4, 0.1]], [[0.1, 0.3, 0.8]]], dtype=torch.float64)
+    budget = torch.tensor([budget], dtype=torch.float64, requires_grad=True)
+    plan = flow.plan(loss, constraints=(usage[None], budget))
+    assert plan.value.item() == pytest.approx(value) and plan.q.sum().item() == pytest.approx(10)
+    assert min(abs(plan.multipliers.item() + slope) for slope in slopes) < 1e-9
+    for result in (plan.value, (plan.q * loss).sum()):
+        assert_close(torch.autograd.grad(result, budget, retain_graph=True)[0], -plan.multipliers)
+
+
+@pytest.mark.parametrize("span", SPANS, ids=str)
+@pytest.mark.parametrize("boxed", [False, True])
+@pytest.mark.parametrize(("count", "part"), [(1, 0.0), (1, 1.0), (3, 0.0), (3, 1.0)])
+def test_budgets_on_a_kink_are_those_of_one_plan(count, part, boxed, span):
+    """With no part of the loss in that plan's own, no policy uses less."""
+    for seed in range(3):
+        model, loss, usage, _ = case(seed, count, boxed, **span)
+        kernels = model.polytope()
+        q = kernels.plan(part * loss + usage.sum(0), nature="best").q
+        budget = (usage * q.view(-1, 5, 3).sum(0)).sum((1, 2)).requires_grad_()
+        plan = kernels.plan(loss, nature="best", constraints=(usage, budget))
+        assert_close((plan.value, plan.q), ((q * loss).sum(), q), rtol=0, atol=1e-7)
+        for result in (plan.value, (plan.q * loss).sum()):
+            slope = torch.autograd.grad(result, budget, retain_graph=True)[0]
+            assert_close(slope, -plan.multipliers, rtol=1e-6, atol=1e-6)
+
+
 def test_a_ball_on_two_states_is_a_box():
     rng = np.random.default_rng(0)
     kernel, loss, usage = (torch.from_numpy(rng.random(s)) for s in ((2, 3, 2), (2, 3), (1, 2, 3)))
