@@ -181,3 +181,14 @@ def test_the_layered_executor_moves_the_multipliers_in_its_own_steps(regularizer
     assert_close(found.log_q, general.log_q, rtol=0, atol=1e-7)
     joined = found.multipliers[:3] + found.multipliers[3] * torch.tensor([1, 0, 0])
     assert_close(joined, general.multipliers, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("regularizer", [Entropy(0.1), PolicyEntropy(0.1)], ids=str)
+def test_the_least_budget_may_be_missed_by_the_error_of_a_plan(regularizer):
+    rng = np.random.default_rng(0)
+    flow = random_model(rng, actions=3, discount=0.9).polytope()
+    cost, usage = torch.from_numpy(rng.random((2, 4, 3)))
+    least = flow.plan(usage)
+    budgets = least.value * (1 - torch.tensor([[0.0], [1e-12], [1e-11]], dtype=torch.float64))
+    q = BregmanProjection(regularizer)(flow, cost, constraints=(usage[None], budgets))
+    assert_close(q, least.q.expand_as(q), rtol=0, atol=1e-7)

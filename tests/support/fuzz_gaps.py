@@ -1,11 +1,14 @@
-"""The fuzzer's cases for L1 balls and `Quadratic`, judged by Frank and Wolfe's gap.
+"""The fuzzer's cases for L1 balls, `Quadratic` and constrained plans, judged by a duality gap.
 
 q is optimal if no policy is cheaper under the objective's gradient at q. Costs go up to 1e4.
 """
 
+import functools
+
 import fuzz_kinds
 import numpy as np
 import torch
+from dense_model import Model
 
 import occupancy
 
@@ -97,4 +100,40 @@ def gaps(seed, kind):
     return results
 
 
-KINDS = dict.fromkeys(("balls", "quadratic"), gaps)
+def budgets(seed, kind):
+    """Constrained plans, with ties, and budgets on kinks. The multipliers must close the gap."""
+    rng, results = np.random.default_rng(seed), []
+    shape, count = (rng.choice([1, 2, 3, 5]), rng.choice([1, 2, 3])), rng.choice([1, 1, 2, 4])
+    horizon = None if rng.random() < 0.5 else int(rng.choice([1, 2, 5]))
+    width = rng.choice([0, 0, 0.2])
+    for n in range(5):
+        discount = rng.choice([0.1, 0.9, 0.99, 0.999] + [1.0] * 6 * bool(horizon))
+        kernel = fuzz_kinds._kernels(rng, (*shape, shape[0]))
+        ends = (kernel - width).clip(0), (kernel + width * (kernel > 0)).clip(0, 1)
+        model = Model(*ends, np.eye(shape[0])[0], True, horizon, discount)
+        tables = 3 * rng.uniform(rng.choice([0, -1]), 1, (1 + count, *shape))
+        tables = tables.round() if rng.random() < 0.5 else tables
+        loss, usage = torch.from_numpy(tables[0]), torch.from_numpy(tables[1:])
+        plan = functools.partial(model.polytope().plan, nature="best")
+        qs = [plan(rng.choice([0, 1]) * loss + g).q for g in (usage.sum(0), usage[0])]
+        budget = (usage * torch.lerp(*qs, rng.choice([0, 0, 0.4])).view(-1, *shape).sum(0)).sum(
+            (1, 2)
+        )
+        found = plan(loss, constraints=(usage, budget.requires_grad_()))
+        slope = torch.autograd.grad(found.value, budget)[0]
+        value, prices, q = (table.detach() for table in (found.value, found.multipliers, found.q))
+        bound = plan(loss + torch.tensordot(prices, usage, 1)).value - prices @ budget.detach()
+        points, (leaving, arriving, start) = q[..., None] * found.kernel.detach(), model.flow()
+        q = q.view(-1, *shape).sum(0)
+        misses = [
+            abs((leaving - arriving) @ points.numpy().ravel() - start).max(),
+            ((usage * q).sum((1, 2)) - budget.detach()).max(),
+            abs(value - (loss * q).sum()),
+            abs(value - bound) / (1 + prices.sum()),
+            (slope + prices).abs().max() / (1 + prices.sum()),
+        ]
+        results.append((("ordinary",), n, 0, float(np.max(misses) / q.sum())))
+    return results
+
+
+KINDS = dict.fromkeys(("balls", "quadratic"), gaps) | {"budgets": budgets}

@@ -23,7 +23,7 @@ from occupancy.projection.solver.general.point import Point, Prices, choose
 from occupancy.projection.solver.problem import Problem, Settings
 
 _NEWCOMERS = 32  # the most constraints that begin to bind in one step, beyond as many as do
-_ROUNDED = 1e-3  # of what is allowed: such an excess would drown a far smaller multiplier's
+_ROUNDED = 0.5  # of what is allowed: no step may mend less, and it would drown other excesses
 
 
 class Border(NamedTuple):
