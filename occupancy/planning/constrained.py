@@ -51,6 +51,8 @@ def _master(columns: list[_Column], units: np.ndarray, slack: float | None) -> t
         method="highs-ds",
         options=_HIGHS | {"presolve": False},
     )
+    if not found.success and slack is not None and slack < _TOLERANCE:  # the budgets leave no room
+        return _master(columns, units, _TOLERANCE)
     if not found.success:
         raise ProjectionError(f"its linear programme was not solved: {found.message}")
     weights = np.where(found.x[:-1] > 1e-13, found.x[:-1], 0.0) * scale
@@ -161,32 +163,31 @@ class _Columns(ImplicitProblem):
         return torch.from_numpy(weights), multipliers, *plans
 
 
-def _on_basis(
-    totals: Tensor, sizes: Tensor, weights: Tensor, multipliers: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The weights and the multipliers, with their derivatives in the columns' `totals`.
+def _on_basis(totals: Tensor, sizes: Tensor, weights: Tensor, multipliers: Tensor) -> Tensors:
+    """The value, the weights and the multipliers, with their derivatives in the columns' `totals`.
 
     Those are `[..., 1 + K, J]`. The `sizes` `[..., K, J]` tell an excess from its rounding.
     """
     is_used, binds, weights = ~weights.isnan(), multipliers > 0, weights.nan_to_num(0.0)
     loss = torch.where(is_used, totals[..., 0, :], 0.0)
     excess = torch.where(binds[..., None] & is_used[..., None, :], totals[..., 1:, :], 0.0)
+    # What the linear programme left of its equations is taken out, or the inverse would magnify it.
+    miss = (excess * weights[..., None, :]).sum(-1)
+    excess = excess - miss.detach()[..., None] * is_used[..., None, :]
+    reduced = loss + (multipliers[..., None] * excess).sum(-2)
+    reduced = reduced - (weights * reduced).sum(-1, keepdim=True) * is_used
+    loss, miss, reduced = loss - reduced.detach(), miss - miss.detach(), reduced - reduced.detach()
+
     matrix = torch.cat([excess, is_used[..., None, :].expand_as(excess[..., :1, :])], -2)
     unit = pad((sizes * weights[..., None, :]).sum(-1), (0, 1))[..., None]
     unit = torch.where(unit > 0, unit, 1.0)
     scale = 1 / (matrix.detach() / unit).abs().amax(-2, keepdim=True).clamp_min(1)
     inverse = scale.mT * torch.linalg.pinv(matrix / unit * scale, rtol=0.01 * _SINGULAR) / unit.mT
-    miss = (matrix * weights[..., None, :]).sum(-1)
-    miss = torch.cat([miss[..., :-1], miss[..., -1:] - 1], -1)
-    reduced = loss + (multipliers[..., None] * excess).sum(-2)
-    reduced = reduced - (weights * reduced).sum(-1, keepdim=True) * is_used
-    of_weights = (inverse * miss[..., None, :]).sum(-1) * is_used
-    of_multipliers = (inverse * reduced[..., None]).sum(-2)[..., :-1] * binds
-    weights = weights - (of_weights - of_weights.detach())
-    return (
-        weights / weights.sum(-1, keepdim=True),
-        multipliers - (of_multipliers - of_multipliers.detach()),
-    )
+    weights = weights - (inverse[..., :-1] * miss[..., None, :]).sum(-1) * is_used
+    weights = weights / weights.sum(-1, keepdim=True)
+    multipliers = multipliers - (inverse * reduced[..., None]).sum(-2)[..., :-1] * binds
+    value = (weights * (loss + (multipliers[..., None] * excess).sum(-2))).sum(-1)
+    return value, weights, multipliers
 
 
 class Mixture(NamedTuple):
@@ -214,8 +215,7 @@ def plan_within(
     excess, sizes = uses @ pairs - budget, (uses.abs() @ pairs + budget.abs()).detach()
     losses = (planner.over_pairs(inputs.loss) * flows).flatten(-3).sum(-1).movedim(0, -1)
     totals = torch.cat([losses[..., None, :], excess], -2)
-    weights, multipliers = _on_basis(totals, sizes, weights, multipliers)
-    value = (weights * (losses + (multipliers[..., None] * excess).sum(-2))).sum(-1)
+    value, weights, multipliers = _on_basis(totals, sizes, weights, multipliers)
     parts = weights.movedim(-1, 0)[..., None, None, None]
     q = (parts * flows).sum(0)
     policy = _shares(q, -1, policies[0])

@@ -1,10 +1,11 @@
 """The constrained MDP, against HiGHS on the whole linear programme."""
 
+import fuzz_gaps
 import numpy as np
 import pytest
 import torch
 from dense_model import random_model
-from torch.autograd import gradcheck
+from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from occupancy import L1Ball, ProjectionError, StationaryBox, StationaryPolytope
@@ -73,6 +74,11 @@ def test_budgets_on_a_kink_are_those_of_one_plan(count, part, boxed, span):
             assert_close(slope, -plan.multipliers, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", [1000206, 1000353], ids=["no room", "nearly singular"])
+def test_cases_that_the_fuzzer_found_hard(seed):
+    assert max(status + error for *_, status, error in fuzz_gaps.budgets(seed, "budgets")) < 1e-8
+
+
 def test_a_ball_on_two_states_is_a_box():
     rng = np.random.default_rng(0)
     kernel, loss, usage = (torch.from_numpy(rng.random(s)) for s in ((2, 3, 2), (2, 3), (1, 2, 3)))
@@ -98,7 +104,8 @@ def test_derivatives_in_the_loss_the_constraints_and_the_kernel(span):
         return plan.value, plan.multipliers, plan.q
 
     inputs = [t.requires_grad_() for t in (*tables, torch.from_numpy(model.lower + 1e-3).log())]
-    assert gradcheck(planned, inputs, fast_mode=True)
+    assert gradcheck(planned, inputs, fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(planned, inputs, fast_mode=True)
 
 
 def test_budgets_may_be_a_batch_repeat_be_infinite_or_make_an_equality():

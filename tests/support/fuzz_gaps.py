@@ -116,10 +116,13 @@ def budgets(seed, kind):
         loss, usage = torch.from_numpy(tables[0]), torch.from_numpy(tables[1:])
         plan = functools.partial(model.polytope().plan, nature="best")
         qs = [plan(rng.choice([0, 1]) * loss + g).q for g in (usage.sum(0), usage[0])]
-        budget = (usage * torch.lerp(*qs, rng.choice([0, 0, 0.4])).view(-1, *shape).sum(0)).sum(
-            (1, 2)
-        )
-        found = plan(loss, constraints=(usage, budget.requires_grad_()))
+        q = torch.lerp(*qs, rng.choice([0, 0, 0.4])).view(-1, *shape).sum(0)
+        budget = (usage * q).sum((1, 2)).requires_grad_()
+        try:
+            found = plan(loss, constraints=(usage, budget))
+        except occupancy.ProjectionError as error:
+            results.append((("ordinary", str(error)), n, occupancy.Status.NOT_CONVERGED, 0.0))
+            continue
         slope = torch.autograd.grad(found.value, budget)[0]
         value, prices, q = (table.detach() for table in (found.value, found.multipliers, found.q))
         bound = plan(loss + torch.tensordot(prices, usage, 1)).value - prices @ budget.detach()
