@@ -51,8 +51,9 @@ def _master(columns: list[_Column], units: np.ndarray, slack: float | None) -> t
         method="highs-ds",
         options=_HIGHS | {"presolve": False},
     )
-    if not found.success and slack is not None and slack < _TOLERANCE:  # the budgets leave no room
-        return _master(columns, units, _TOLERANCE)
+    if not found.success and slack is not None and slack < _TOLERANCE:
+        # The budgets leave no room, or the loss that they allow is tiny beside the others.
+        return _master(columns, np.r_[1e3 * units[0], units[1:]], _TOLERANCE)
     if not found.success:
         raise ProjectionError(f"its linear programme was not solved: {found.message}")
     weights = np.where(found.x[:-1] > 1e-13, found.x[:-1], 0.0) * scale

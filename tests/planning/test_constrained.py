@@ -74,7 +74,7 @@ def test_budgets_on_a_kink_are_those_of_one_plan(count, part, boxed, span):
             assert_close(slope, -plan.multipliers, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [1000206, 1000353], ids=["no room", "nearly singular"])
+@pytest.mark.parametrize("seed", [1000206, 1000353, 8000097], ids=["tight", "singular", "tiny"])
 def test_cases_that_the_fuzzer_found_hard(seed):
     assert max(status + error for *_, status, error in fuzz_gaps.budgets(seed, "budgets")) < 1e-8
 
