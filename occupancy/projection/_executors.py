@@ -7,8 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from occupancy._base.devices import on_host
 from occupancy._graph.pattern import Pattern
 from occupancy.projection import _conic as conic
+from occupancy.projection._failure import untrusted_gradient
+from occupancy.projection.derivative.corners import cornered, widened
 from occupancy.projection.derivative.optimality import first_derivatives
 from occupancy.projection.solver import short_cuts
 from occupancy.projection.solver.constants import NOT_CONVERGED, STATUS
@@ -127,6 +130,18 @@ def solve(problem: Problem, settings: Settings, *, taped: bool, least_tape: int 
     return answer._replace(tape=tape)
 
 
+@on_host
+def off_corners(problem: Problem, settings: Settings, log_q: Tensor) -> Tensor:
+    """The ln q at which the optimality conditions are differentiated: see `corners.py`."""
+    if not problem.boxed or not len(members := cornered(problem, log_q).to(log_q.device)):
+        return log_q
+    wider = widened(problem._replace(log_guess=log_q).select(members))
+    answer = _in_general(wider, settings._replace(backend="torch"))
+    if (has_failed := answer.log_q[:, 0].isnan()).any():
+        raise untrusted_gradient(int(members[has_failed][0]))
+    return log_q.index_copy(0, members, answer.log_q)
+
+
 def backward(
     problem: Problem, settings: Settings, tape: Tensor, seeds: Any, sizes: list[int]
 ) -> list[Any]:
@@ -148,6 +163,8 @@ def backward(
         gradients = border_adjoint.backward(problem, settings, log_q, multipliers, seeds, sizes)
         if gradients is not None:
             return gradients
+    if problem.is_ball or sum(sizes) != sizes[COST]:
+        log_q = off_corners(problem, settings, log_q)
     answer, has_rival = (log_q, multipliers), layered.takes(problem)
     gradients = first_derivatives(problem, settings, answer, seeds, sizes, has_rival)
     if gradients is not None:

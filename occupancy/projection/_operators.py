@@ -23,7 +23,8 @@ from occupancy._base.autograd import (
     pulled,
     solved,
 )
-from occupancy.projection._executors import keeps_layered_tape
+from occupancy._base.segments import with_one_axis
+from occupancy.projection._executors import keeps_layered_tape, off_corners
 from occupancy.projection._registered import (
     LIBRARY,
     call_backward,
@@ -44,10 +45,13 @@ from occupancy.projection.solver.problem import (
 
 def _sharp_answer(problem: Problem, settings: Settings) -> Tensors:
     """The conic solver's ln q is too rough to tell which bounds hold, so its tape stands in."""
-    if settings.backend != "cvxpy":
-        return solve_directly(problem, settings, False)[:4]
-    q, _, _, report, tape = solve_directly(problem, settings, True)
-    return q, tape[..., : problem.points].clone(), tape[..., problem.points :].clone(), report
+    is_rough = settings.backend == "cvxpy"
+    q, log_q, multipliers, report, tape = solve_directly(problem, settings, is_rough)
+    if is_rough:
+        log_q, multipliers = (t.clone() for t in tape.tensor_split([problem.points], -1))
+    if problem.boxed and log_q.numel():
+        log_q = off_corners(problem.flat(), settings, with_one_axis(log_q)).view_as(q).clone()
+    return q, log_q, multipliers, report
 
 
 def _by_conditions(problem: Problem, settings: Settings, tables: Any) -> Tensors:

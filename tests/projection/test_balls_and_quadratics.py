@@ -106,3 +106,25 @@ def test_a_backward_pass_takes_the_noise_out_of_very_light_states(seed):
 def test_seeded_cases_close_the_gap(seed, kind):
     results = fuzz_gaps.gaps(seed, kind)
     assert max(status + error for *_, status, error in results) < 1e-7
+
+
+@pytest.mark.parametrize("regularizer", [Quadratic(), Entropy(1e-3)], ids=str)
+@pytest.mark.parametrize("is_ball", [True, False])
+def test_a_set_that_exactly_empties_a_successor(is_ball, regularizer):
+    """The first successor gets nothing. The second is the dearest of the rest, and gives way."""
+    row = torch.full((4, 1, 4), 0.25, dtype=torch.float64)
+    cost = torch.tensor([5.0, 3, 2, 0], dtype=torch.float64).expand(1, 4, 1, 4).clone()
+    layer, last = BregmanProjection(regularizer), torch.eye(4).double()[3]
+
+    def shares(cost, size):
+        kernels = L1Ball(row, size, 0, horizon=1)
+        if not is_ball:
+            kernels = StationaryBox(0 * row, row + last * size / 2, 0, discount=0.0)
+        return layer(kernels, cost if is_ball else cost[0]).flatten()[:4]
+
+    inputs = cost, torch.tensor(0.5, dtype=torch.float64)
+    assert_close(shares(*inputs), torch.tensor([0, 0.25, 0.25, 0.5]).double())
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        in_cost, in_size = jacobian(shares, (0, 1))(*inputs)
+        assert_close(in_cost, 0 * in_cost, rtol=0, atol=1e-6)
+        assert_close(in_size, torch.tensor([0, -0.5, 0, 0.5]).double(), rtol=0, atol=1e-6)

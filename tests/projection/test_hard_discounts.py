@@ -74,6 +74,7 @@ def test_ordinary_costs_near_a_discount_of_one_have_a_gradient():
         pytest.param("constraints", 6000126, 1250, 491, id="the total mass, in logarithms"),
         pytest.param("causal", 3000039, 500, 136, id="a row of mass 1 in a heavy state"),
         pytest.param("discount", 4000128, 250, 40, id="a free share 7e-14 below its bound"),
+        pytest.param("constraints", 8200020, 1250, 45, id="a stiff, heavy row and a light one"),
         pytest.param("constraints", 101, 30, 7, id="multipliers that fall from 1e14"),
         pytest.param("constraints", 3000014, 250, 34, id="two sinks", marks=pytest.mark.slow),
         pytest.param(

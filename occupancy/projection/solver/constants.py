@@ -11,6 +11,8 @@ AT_LOWER, FREE, AT_UPPER = -1, 0, 1
 BARRIER, ENTROPY, QUADRATIC, CAUSAL = 0.0, 1.0, 2.0, 3.0
 
 NO_MASS = 1e-11  # under a quadratic regularizer, a point with less is at 0
+NO_SHARE = 1e-10  # a row whose free entries have less is at a corner
+LEAST_WIDENED = 1e-4  # a ball that moves less of a row is too small to tell
 BUDGET_TOLERANCE = 1e-10  # relative to <|G|, q>
 POLICY_FALL = (
     10.0  # of ln policy in one step; a state that is far too light has far too large a value

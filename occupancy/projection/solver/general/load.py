@@ -208,7 +208,9 @@ def load(problem: Problem, settings: Settings) -> tuple[Model, Tensor]:
     powers = tuple(power for power in problem.powers if power != CAUSAL)
     # Near 1, the last digit of a Tsallis price moves q by 1 / (1 - power) digits.
     floors = [min(8e-15 / (1 - p), COARSEST_TOLERANCE) for p in powers if 0 <= p < ENTROPY]
-    tolerance = (1e-15 * steps).clamp_min(max([settings.tolerance, *floors]))
+    # Where the stiffness may grow with q, a heavy row's leeway is a large error to a light one.
+    rounding = 1e-15 if all(0 <= power <= ENTROPY for power in powers) else 3e-17
+    tolerance = (rounding * steps).clamp_min(max([settings.tolerance, *floors]))
     none: Any = None
     model = Model(
         graph, settings.backend == "numba", layers, kernel, box, discount, steps, start, reachable,

@@ -11,7 +11,7 @@ from occupancy._base.devices import is_free_to_read
 from occupancy._base.segments import each, log_sums, maxima, sums
 from occupancy._graph.graph import Graph
 from occupancy._graph.pattern import ROUNDING
-from occupancy.projection.solver.constants import QUADRATIC
+from occupancy.projection.solver.constants import LEAST_WIDENED, NO_SHARE, QUADRATIC
 from occupancy.projection.solver.general.load import Model
 from occupancy.projection.solver.general.point import Shares
 from occupancy.projection.solver.problem import Ball
@@ -197,6 +197,8 @@ def face_of_ball(
     rises, falls = live & (gap > near), live & (gap < -near)
     is_on = total((share - centre).clamp_min(0)) >= moved - 0.1 * total(share * near)
     is_on = is_on & live & (moved < 1)
+    # A row that has given all that it could stays so in a larger ball: see `corners.py`.
+    is_on = is_on & ((total(share * falls) >= NO_SHARE) | (moved <= LEAST_WIDENED))
     # With next to no radius, the most that can be told is the centre.
     is_parted = (total(rises) > 0) & (total(falls) > 0)
     is_pinned = is_on & (moved < 1e-6) & ~is_parted & ~first_of_largest(graph, share)
@@ -220,7 +222,8 @@ def held_entries(
     """
     row, rows = graph.row, graph.rows
     lower = torch.where(live & (lower > 0), lower, 0.0)
-    upper = torch.where(live, torch.where(upper < 1, upper, 1.0), 0.0)
+    # An entry that a quadratic term has emptied is still room.
+    upper = torch.where(upper > 0, torch.where(upper < 1, upper, 1.0), 0.0)
     least, most = (each(sums(bound, row, rows), row) for bound in (lower, upper))
     is_full = least >= 1 - ROUNDING
     is_pinned = is_full | (most <= 1 + ROUNDING)
