@@ -132,8 +132,8 @@ def solve(problem: Problem, settings: Settings, *, taped: bool, least_tape: int 
 
 @on_host
 def off_corners(problem: Problem, settings: Settings, log_q: Tensor) -> Tensor:
-    """The ln q at which the optimality conditions are differentiated: see `corners.py`."""
-    if not problem.boxed or not len(members := cornered(problem, log_q).to(log_q.device)):
+    """The ln q at which a box's optimality conditions are differentiated: see `corners.py`."""
+    if not len(members := cornered(problem, log_q).cpu().nonzero()[:, 0].to(log_q.device)):
         return log_q
     wider = widened(problem._replace(log_guess=log_q).select(members))
     answer = _in_general(wider, settings._replace(backend="torch"))
@@ -163,10 +163,8 @@ def backward(
         gradients = border_adjoint.backward(problem, settings, log_q, multipliers, seeds, sizes)
         if gradients is not None:
             return gradients
-    if problem.is_ball or sum(sizes) != sizes[COST]:
-        log_q = off_corners(problem, settings, log_q)
     answer, has_rival = (log_q, multipliers), layered.takes(problem)
-    gradients = first_derivatives(problem, settings, answer, seeds, sizes, has_rival)
+    gradients = first_derivatives(problem, settings, answer, seeds, sizes, has_rival, off_corners)
     if gradients is not None:
         return gradients
     # The compiled adjoint plays the shifts forward in triple precision, and has its own verdict.

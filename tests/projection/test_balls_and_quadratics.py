@@ -128,3 +128,5 @@ def test_a_set_that_exactly_empties_a_successor(is_ball, regularizer):
         in_cost, in_size = jacobian(shares, (0, 1))(*inputs)
         assert_close(in_cost, 0 * in_cost, rtol=0, atol=1e-6)
         assert_close(in_size, torch.tensor([0, -0.5, 0, 0.5]).double(), rtol=0, atol=1e-6)
+    of_last = torch.autograd.functional.vjp(shares, inputs, last)[1]  # the plain backward pass
+    assert_close(of_last, (0 * cost, inputs[1]), rtol=0, atol=1e-6)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from occupancy._base.segments import each, log_sums, sums
-from occupancy._graph.graph import graph_of, used_values
+from occupancy._graph.graph import Graph, graph_of, used_values
 from occupancy._graph.pattern import ROUNDING
 from occupancy.projection.solver.constants import LEAST_WIDENED, NO_SHARE
 from occupancy.projection.solver.problem import Problem
@@ -18,11 +18,12 @@ _WIDER = 1e-7
 _NARROW = 1e-2  # an interval that is relatively narrower would not part its entries by widening
 
 
-def cornered(problem: Problem, log_q: Tensor) -> Tensor:
-    """The members of a flat box or ball that have such a row, on the CPU."""
+def cornered(problem: Problem, log_q: Tensor, graph: Graph | None = None) -> Tensor:
+    """`[B]`: whether each member of a flat box or ball has such a row."""
     box, ball = problem.as_box()
     assert box.upper is not None
-    graph = graph_of(box.pattern, box.cyclic, used_values(box.lower, box.upper), log_q.device)
+    if graph is None:
+        graph = graph_of(box.pattern, box.cyclic, used_values(box.lower, box.upper), log_q.device)
 
     def total(table: Tensor) -> Tensor:
         return sums(table, graph.row, graph.rows)
@@ -41,7 +42,7 @@ def cornered(problem: Problem, log_q: Tensor) -> Tensor:
         is_free = share < centre * (1 - NO_SHARE)
         excess = each(total((share - centre).clamp_min(0)), graph.row)
         is_tight = total(share * ((excess >= moved - NO_SHARE) & (moved > LEAST_WIDENED))) > 0
-    return (is_tight & (total(share * is_free) < NO_SHARE)).any(1).cpu().nonzero()[:, 0]
+    return (is_tight & (total(share * is_free) < NO_SHARE)).any(1)
 
 
 def widened(problem: Problem) -> Problem:

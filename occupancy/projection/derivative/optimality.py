@@ -25,6 +25,7 @@ from occupancy.projection.derivative.conditions import (
     solve_linearised,
     unknowns,
 )
+from occupancy.projection.derivative.corners import cornered
 from occupancy.projection.solver.problem import (
     COST,
     DISCOUNT,
@@ -119,7 +120,7 @@ class Projection(ImplicitProblem):
         box = problem.as_box()[0]
         self._kept, self._device = used_values(box.lower, box.upper), problem.cost.device
 
-    def _graph(self, with_zeros: bool) -> Graph:
+    def graph(self, with_zeros: bool) -> Graph:
         pattern, kept = self.problem.pattern, self._kept
         kept = np.ones_like(kept) if with_zeros and len(pattern.starts) else kept
         graph = graph_of(pattern, self.problem.cyclic, kept, self._device)
@@ -132,7 +133,7 @@ class Projection(ImplicitProblem):
     def conditions(self, multipliers: Tensor, in_kernel: bool) -> Callable[..., Tensors]:
         """F as a function of z and the tables. A kernel's zeros have derivatives too."""
         with_zeros = in_kernel and not self.problem.boxed
-        graph, binds = self._graph(with_zeros), multipliers > 0
+        graph, binds = self.graph(with_zeros), multipliers > 0
         with_zeros = with_zeros and not graph.kept.all()
 
         def function(z: Tensor, *tables: Any) -> Tensors:
@@ -165,13 +166,13 @@ class Projection(ImplicitProblem):
     def steep_members(
         self, found: Tensors, inputs: Sequence[Any], wanted: Sequence[bool], by_mass: bool = False
     ) -> Any:
-        """Those in which a wanted derivative is a difference of huge numbers, or None.
+        """Those in which a wanted derivative is a difference of huge numbers. None if none can be.
 
         With `by_mass`, those in which huge costs cannot be avoided, and so reach the potentials.
         """
         if not any(wanted[table] for table in (_TIMES_A_VALUE if by_mass else _TIMES_A_PRICE)):
             return None
-        problem, graph = self.problem.with_tables(inputs), self._graph(False)
+        problem, graph = self.problem.with_tables(inputs), self.graph(False)
 
         def own(table: Tensor, by_row: bool = False) -> Tensor:
             return each(table, graph.row if by_row else graph.point) if problem.boxed else table
@@ -182,14 +183,20 @@ class Projection(ImplicitProblem):
         if problem.log_center is not None:
             size = size + centre_prices(problem, graph, own(problem.log_center), live)[0].abs()
         excess = torch.where(live, size - _STEEP * (stiffness + price.abs()), 0.0)
-        is_steep = (excess * own(found[0]).exp()).sum(-1) > 0 if by_mass else (excess > 0).any(-1)
-        return is_steep if constants(is_steep).any() else None
+        return (excess * own(found[0]).exp()).sum(-1) > 0 if by_mass else (excess > 0).any(-1)
 
     def require_accuracy(
         self, found: Tensors, inputs: Sequence[Any], wanted: Sequence[bool]
     ) -> None:
-        if self.steep_members(found, inputs, wanted) is not None:
+        if _any_of_each([self.steep_members(found, inputs, wanted)])[0]:
             raise untrusted_gradient(None)
+
+
+def _any_of_each(masks: list[Any]) -> list[bool]:
+    """In one wait. A mask may be None."""
+    flags = [constants(mask).any() for mask in masks if mask is not None]
+    read = iter(torch.stack(flags).tolist() if len(flags) > 1 else map(bool, flags))
+    return [mask is not None and next(read) for mask in masks]
 
 
 def first_derivatives(
@@ -199,6 +206,7 @@ def first_derivatives(
     seeds: Sequence[Any],
     sizes: list[int],
     has_rival: bool,
+    off_corners: Callable[[Problem, Settings, Tensor], Tensor],
 ) -> list[Any] | None:
     """As `_executors.backward`. Where rounding might decide a gradient, it leaves that to a better
     route. Without one, the gradients are found again from seeds that round differently.
@@ -206,7 +214,8 @@ def first_derivatives(
     projection, wanted = Projection(problem, settings), [size > 0 for size in (*sizes, 0)]
     tables: Any = problem._replace(log_guess=None)[: len(wanted)]
     tables = [t.expand(len(found[0]), -1) if w else t for t, w in zip(tables, wanted, strict=True)]
-    if sum(sizes) != sizes[COST] or sizes[COST] != problem.points:
+    minds_corners = problem.is_ball or (problem.boxed and sum(sizes) != sizes[COST])
+    if minds_corners or sum(sizes) != sizes[COST] or sizes[COST] != problem.points:
         projection.read(problem)
 
     def gradients(factor: float) -> list[Any]:
@@ -217,12 +226,18 @@ def first_derivatives(
             ]
             return list(projection.gradients(tuple(plain[:2]), plain[2:], scaled, wanted))[:-1]
 
-    if projection.steep_members(found, tables, wanted) is None:
+    masks = [projection.steep_members(found, tables, wanted)]
+    masks += [cornered(problem, found[0], projection.graph(False))] if minds_corners else []
+    is_steep, *has_corner = _any_of_each(masks)
+    if any(has_corner):
+        found = off_corners(problem, settings, found[0]), found[1]
+    if not is_steep:
         return gradients(1.0)
     if has_rival:
         return None
-    if (is_steep := projection.steep_members(found, tables, wanted, by_mass=True)) is not None:
-        raise untrusted_gradient(first_index(is_steep)[0])
+    steep = projection.steep_members(found, tables, wanted, by_mass=True)
+    if _any_of_each([steep])[0]:
+        raise untrusted_gradient(first_index(steep)[0])
     first = gradients(1.0)
     size = sum(
         (seed * (found[0].exp() if i == 0 else 1)).nan_to_num(0.0).abs().sum(1)
