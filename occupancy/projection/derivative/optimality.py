@@ -214,8 +214,8 @@ def first_derivatives(
     projection, wanted = Projection(problem, settings), [size > 0 for size in (*sizes, 0)]
     tables: Any = problem._replace(log_guess=None)[: len(wanted)]
     tables = [t.expand(len(found[0]), -1) if w else t for t, w in zip(tables, wanted, strict=True)]
-    minds_corners = problem.is_ball or (problem.boxed and sum(sizes) != sizes[COST])
-    if minds_corners or sum(sizes) != sizes[COST] or sizes[COST] != problem.points:
+    reads_rows = problem.is_ball or sum(sizes) != sizes[COST]
+    if reads_rows or sizes[COST] != problem.points:
         projection.read(problem)
 
     def gradients(factor: float) -> list[Any]:
@@ -227,7 +227,8 @@ def first_derivatives(
             return list(projection.gradients(tuple(plain[:2]), plain[2:], scaled, wanted))[:-1]
 
     masks = [projection.steep_members(found, tables, wanted)]
-    masks += [cornered(problem, found[0], projection.graph(False))] if minds_corners else []
+    if problem.boxed and reads_rows:
+        masks.append(cornered(problem, found[0], projection.graph(False)))
     is_steep, *has_corner = _any_of_each(masks)
     if any(has_corner):
         found = off_corners(problem, settings, found[0]), found[1]

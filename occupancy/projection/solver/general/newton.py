@@ -46,10 +46,9 @@ from occupancy.projection.solver.terms import price_at, weight_of
 MAX_PASSES = 400  # and four times as many under constraints
 _SHORTER, _TRUSTED, _PLAIN, _WHOLE = range(4)
 _CAREFUL, _TURNS = 12, 32
-_FEW, _LINGERING = (
-    8,
-    24,
-)  # one member in so many is few, and may hold up the rest for so many passes
+_FEW = 8  # one member in so many is few
+_FEWEST_TO_PART = 2000  # points in a batch
+_LINGERING = 24  # passes for which a few may hold up the rest
 
 
 class Iterate(NamedTuple):
@@ -255,7 +254,7 @@ def _newton(
     )
     at = _Progress(now, _Search(0 * ones, ones, 2 * ones), change, *masks)
     at, unread = _reviewed(model, multipliers, at)
-    lingering, is_large = 0, model.cost.numel() > 2000
+    lingering, is_large = 0, model.cost.numel() > _FEWEST_TO_PART
     for passes in range(MAX_PASSES * (1 + 3 * bool(len(model.usage)))):
         any_running, are_many, *flags, underflows = algebra.wait(unread)
         if underflows:
